@@ -1,0 +1,3 @@
+"""Freidlin-Wentzell instantons."""
+
+from mpi4py import MPI

@@ -1,0 +1,1 @@
+"""What users run on a problem: instantons, dynamics, probabilities and studies."""

@@ -1,0 +1,1 @@
+"""Meshes, periodicity, named regions and mesh files."""

@@ -1,0 +1,134 @@
+"""Intervals, rectangles and boxes with named sides, periodic in any direction."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..runtime.errors import InputError, counting, one_of
+from ..runtime.parallel import Comm
+from .cells import Cells, distribute
+from .domain import Domain
+
+_SIDES = {
+    1: [("left", "right")],
+    2: [("left", "right"), ("bottom", "top")],
+    3: [("left", "right"), ("front", "back"), ("bottom", "top")],
+}
+_SHAPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
+
+
+@dataclass(frozen=True)
+class Grid:
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    counts: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    shape: str
+
+    def halved(self) -> "Grid":
+        """Half the cells in each direction that can spare them."""
+        return replace(self, counts=tuple((n + 1) // 2 if n >= 8 else n for n in self.counts))
+
+    def domain(self, comm: Comm) -> Domain:
+        domain = distribute(comm, self._cells() if comm.rank == 0 else None)
+        domain._grid = self
+        for axis, names in enumerate(_SIDES[len(self.counts)]):
+            for name, at in zip(names, (self.lower[axis], self.upper[axis])):
+                if not self.periodic[axis]:
+                    self._name_side(domain, name, axis, at)
+        return domain
+
+    def _name_side(self, domain: Domain, name: str, axis: int, at: float) -> None:
+        width = (self.upper[axis] - self.lower[axis]) / self.counts[axis]
+        domain.name_boundary(name, lambda x: np.abs(x[axis] - at) < 1e-3 * width)
+
+    def _cells(self) -> Cells:
+        dim, counts = len(self.counts), np.array(self.counts)
+        if self.shape in ("quadrilateral", "hexahedron"):
+            pattern = np.array([[c[::-1] for c in itertools.product((0, 1), repeat=dim)]])
+        else:  # Kuhn's simplices, which match across the faces of neighbouring boxes
+            steps = [np.eye(dim, dtype=int)[list(p)] for p in itertools.permutations(range(dim))]
+            pattern = np.array([np.vstack([np.zeros(dim, int), s.cumsum(0)]) for s in steps])
+        origins = np.indices(self.counts).reshape(dim, -1).T
+        corners = (origins[:, None, None] + pattern).reshape(-1, pattern.shape[1], dim)
+        index = tuple(np.moveaxis(corners, -1, 0))
+        lattice = np.indices(tuple(counts + 1)).reshape(dim, -1).T / counts
+        points = self.lower + lattice * np.subtract(self.upper, self.lower)
+        cells = Cells(self.shape, 1, points, np.ravel_multi_index(index, counts + 1))
+        if any(self.periodic):
+            cells.vertices = np.ravel_multi_index(index, counts + 1 - self.periodic, mode="wrap")
+            cells.periodic = self.periodic
+        return cells
+
+
+def _grid(
+    dim: int,
+    lower: Sequence[float],
+    upper: Sequence[float],
+    cells: int | Sequence[int],
+    periodic: bool | str,
+    shape: str,
+) -> Grid:
+    counts = list(cells) if isinstance(cells, Sequence | np.ndarray) else [cells] * dim
+    if not np.shape(lower) == np.shape(upper) == np.shape(counts) == (dim,):
+        raise InputError(f"The corners and the cell counts need {dim} entries each.")
+    if not (np.isfinite([lower, upper]).all() and np.less(lower, upper).all()):
+        raise InputError(f"The upper corner {upper} must lie above the lower corner {lower}.")
+    axes = "xyz"[:dim]
+    chosen = periodic if isinstance(periodic, str) else axes * bool(periodic)
+    wrapped = {one_of("direction", axis, list(axes)) for axis in chosen}
+    for axis, count in zip(axes, counts):
+        if counting("cells", count) < 3 and axis in wrapped:
+            raise InputError(f"The periodic direction {axis} needs at least 3 cells, not {count}.")
+    return Grid(
+        tuple(map(float, lower)),
+        tuple(map(float, upper)),
+        tuple(map(int, counts)),
+        tuple(axis in wrapped for axis in axes),
+        one_of("cell shape", shape, _SHAPES[dim]),
+    )
+
+
+def interval(
+    lower: float, upper: float, *, cells: int, periodic: bool = False, comm: Comm = MPI.COMM_WORLD
+) -> Domain:
+    """The interval [lower, upper], with the ends "left" and "right" unless it is periodic."""
+    return _grid(1, [lower], [upper], cells, periodic, "interval").domain(comm)
+
+
+def rectangle(
+    lower: Sequence[float],
+    upper: Sequence[float],
+    *,
+    cells: int | Sequence[int],
+    periodic: bool | str = False,
+    shape: str = "triangle",
+    comm: Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A rectangle with the sides "left", "right" (x) and "bottom", "top" (y).
+
+    `periodic` names directions, as in "x" or "xy"; these have no sides. `shape` is
+    "triangle" or "quadrilateral".
+    """
+    return _grid(2, lower, upper, cells, periodic, shape).domain(comm)
+
+
+def box(
+    lower: Sequence[float],
+    upper: Sequence[float],
+    *,
+    cells: int | Sequence[int],
+    periodic: bool | str = False,
+    shape: str = "tetrahedron",
+    comm: Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A box with the faces "left", "right" (x), "front", "back" (y) and "bottom", "top" (z).
+
+    `periodic` names directions, as in "xz"; these have no faces. `shape` is "tetrahedron"
+    or "hexahedron".
+    """
+    return _grid(3, lower, upper, cells, periodic, shape).domain(comm)

@@ -1,0 +1,137 @@
+"""A whole mesh as plain arrays on one rank: the way into, and out of, a distributed domain."""
+
+from dataclasses import dataclass, field
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import common, cpp, fem
+from dolfinx import mesh as dmesh
+
+from ..runtime.parallel import Comm, prepare
+from .domain import Domain, Key
+from .fields import coordinate_element
+
+
+@dataclass
+class Cells:
+    """A mesh with its groups. Node order within a cell is Basix's."""
+
+    shape: str  # "interval", "triangle", ...
+    degree: int  # of the geometry
+    points: np.ndarray  # (nodes, dimension)
+    nodes: np.ndarray  # (cells, nodes a cell): rows of `points`
+    # On a periodic mesh, cells across the seam share `vertices`, though not `nodes`.
+    vertices: np.ndarray | None = None
+    periodic: tuple[bool, ...] = ()
+    # Each row is (cell, local number of the facet or vertex; 0 for the cell itself).
+    groups: dict[Key, np.ndarray] = field(default_factory=dict)
+
+
+def distribute(comm: Comm, cells: Cells | None) -> Domain:
+    """Spread rank 0's `cells` over `comm`. Their order becomes `original_cell_index`."""
+    prepare()
+    if cells is not None and comm.rank == 0:
+        outline = Cells(
+            **vars(cells)
+            | {"points": cells.points[:0], "nodes": cells.nodes[:0]}
+            | {"vertices": None if cells.vertices is None else cells.vertices[:0]}
+        )
+    outline = comm.bcast(outline if comm.rank == 0 else None)
+    mine = cells if cells is not None and comm.rank == 0 else outline
+    if mine.vertices is None:
+        mesh = _create(comm, mine.shape, mine.degree, mine.nodes, mine.points)
+    else:
+        mesh = _create_periodic(comm, mine, mine.vertices)
+    domain = Domain(mesh)
+    domain._periodic = mine.periodic or domain._periodic
+    original, dim = np.asarray(mesh.topology.original_cell_index), mesh.topology.dim
+    order = np.argsort(original)
+    for (kind, name), pairs in mine.groups.items():
+        pairs = pairs[np.isin(pairs[:, 0], original)]
+        entities = order[np.searchsorted(original, pairs[:, 0], sorter=order)]
+        if kind != "region":
+            links = mesh.topology.connectivity(dim, domain._dimension(kind))
+            entities = links.array[links.offsets[entities] + pairs[:, 1]]
+        domain._add(kind, name, entities)
+    return domain
+
+
+def _create(comm: Comm, shape: str, degree: int, nodes: np.ndarray, x: np.ndarray) -> dmesh.Mesh:
+    element = basix.ufl.element("Lagrange", shape, degree, shape=x.shape[1:])
+    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
+    nodes, x = np.ascontiguousarray(nodes, np.int64), np.ascontiguousarray(x, np.float64)
+    return dmesh.create_mesh(comm, nodes, element, x, partitioner)
+
+
+def _create_periodic(comm: Comm, cells: Cells, vertices: np.ndarray) -> dmesh.Mesh:
+    """Wrap the topology, and give each cell its own copy of its unwrapped nodes.
+
+    No constraints are needed then, and coordinates, gradients and `ds` all come out right.
+    """
+    gdim, count = cells.points.shape[1], cells.nodes.shape[1]
+    dummies = np.zeros((vertices.max(initial=-1) + 1, gdim))
+    topology = _create(comm, cells.shape, 1, vertices, dummies).topology
+    owned, original = topology.index_map(topology.dim), np.asarray(topology.original_cell_index)
+    wanted = comm.gather(original)
+    x = comm.scatter(wanted and [cells.points[cells.nodes[w]].reshape(-1, gdim) for w in wanted])
+
+    def spread(numbers: np.ndarray) -> np.ndarray:
+        return (numbers[:, None] * count + np.arange(count)).ravel()
+
+    owners = np.repeat(owned.owners, count).astype(np.int32)
+    index_map = common.IndexMap(comm, owned.size_local * count, spread(owned.ghosts), owners, 1)
+    element = basix.ufl.element("Lagrange", cells.shape, cells.degree, shape=(gdim,))
+    geometry = dmesh.create_geometry(
+        index_map,
+        np.arange(len(x), dtype=np.int32).reshape(-1, count),
+        fem.coordinate_element(element.basix_element),
+        x,
+        spread(original),
+    )
+    mesh = cpp.mesh.Mesh_float64(comm, topology._cpp_object, geometry._cpp_object)
+    return dmesh.Mesh(mesh, ufl.Mesh(element))
+
+
+def gather_cellwise(mesh: dmesh.Mesh, rows: np.ndarray) -> np.ndarray:
+    """Collect one row a cell on rank 0, in an order that does not depend on the ranks."""
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    parts = mesh.comm.gather((np.array(mesh.topology.original_cell_index[:owned]), rows[:owned]))
+    if parts is None:
+        return rows[:0]
+    original, gathered = map(np.concatenate, zip(*parts))
+    return gathered[np.argsort(original, kind="stable")]
+
+
+def _renumber(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number from 0 in order of first appearance; also return where each first appears."""
+    _, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse].reshape(numbers.shape), np.sort(first)
+
+
+def gather(domain: Domain) -> Cells:
+    """The whole of `domain` on rank 0; on the other ranks the arrays are empty. Collective."""
+    mesh, topology, geometry = domain.mesh, domain.mesh.topology, domain.mesh.geometry
+    local = geometry.dofmaps[0]
+
+    def links(dim: int) -> np.ndarray:
+        width = cpp.mesh.cell_num_entities(topology.cell_type, dim)
+        return topology.connectivity(topology.dim, dim).array.reshape(-1, width)
+
+    nodes, first = _renumber(gather_cellwise(mesh, geometry.input_global_indices[local]))
+    points = gather_cellwise(mesh, geometry.x[local, : geometry.dim]).reshape(-1, geometry.dim)
+    numbers = topology.index_map(0).local_to_global(links(0).ravel()).reshape(links(0).shape)
+    vertices = _renumber(gather_cellwise(mesh, numbers))[0]
+    seamless = np.array_equal(vertices, _renumber(nodes[:, : vertices.shape[1]])[0])
+    cells = Cells(
+        topology.cell_name(),
+        coordinate_element(mesh).degree,
+        points[first],
+        nodes,
+        None if domain.comm.bcast(seamless) else vertices,
+        domain._periodic,
+    )
+    for (kind, name), group in domain._groups.items():
+        held = np.arange(len(local))[:, None] if kind == "region" else links(domain._dimension(kind))
+        cells.groups[kind, name] = np.argwhere(gather_cellwise(mesh, np.isin(held, group.entities)))
+    return cells

@@ -1,0 +1,161 @@
+"""Carry fields to other points: another mesh, another degree, or other ranks."""
+
+from collections.abc import Callable, Sequence
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from dolfinx import mesh as dmesh
+
+from ..runtime.errors import InputError
+from ..runtime.parallel import Comm
+from .fields import Field, coordinate_element, tabulate
+
+_BLOCK = 1 << 22  # values in flight at a time, so that a long path is never held twice
+_INWARD = 1e-6  # picks the cell for a node on a facet, where a DG field has two values
+
+
+def _pull_back(mesh: dmesh.Mesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The reference coordinates of one point in each of `cells`, by Newton's method."""
+    element, corners = coordinate_element(mesh), mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    points = np.tile(basix.geometry(mesh.basix_cell()).mean(0), (len(x), 1))
+    for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 6):
+        mapped = np.einsum("kpn,pnd->pkd", tabulate(element, points, 1), corners)
+        tangents, gap = mapped[:, 1:], (x - mapped[:, 0])[..., None]
+        points += np.linalg.solve(tangents @ tangents.mT, tangents @ gap)[..., 0]
+        points = points.clip(-1, 2)
+    return points
+
+
+def _clamp(mesh: dmesh.Mesh, points: np.ndarray) -> np.ndarray:
+    points = points.clip(0, 1)
+    simplex = mesh.ufl_cell().is_simplex
+    return points / np.maximum(points.sum(1, keepdims=True), 1) if simplex else points
+
+
+def _locate(mesh: dmesh.Mesh, x: np.ndarray, anywhere: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The owned cell that holds each point, and how far outside it the point lies.
+
+    A point that is in no cell's bounding box gets the nearest cell if `anywhere`, else none.
+    """
+    dim = mesh.topology.dim
+    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    cells, distance = np.zeros(len(x), np.int32), np.full(len(x), np.inf)
+    if not (len(x) and len(owned)):
+        return cells, distance
+    tree = geometry.bb_tree(mesh, dim, entities=owned, padding=1e-10 * np.ptp(mesh.geometry.x))
+    if anywhere:
+        middles = geometry.create_midpoint_tree(mesh, dim, owned)
+        cells = geometry.compute_closest_entity(tree, middles, mesh, x)
+        return cells, geometry.squared_distance(mesh, dim, cells, x)
+    for start in range(0, len(x), 20_000):
+        found = geometry.compute_collisions_points(tree, x[start : start + 20_000])
+        points = start + np.repeat(np.arange(found.num_nodes), np.diff(found.offsets))
+        reference = _pull_back(mesh, found.array, x[points])
+        outside = np.abs(reference - _clamp(mesh, reference)).sum(1)
+        order = np.lexsort((outside, points))
+        best = order[np.unique(points[order], return_index=True)[1]]
+        cells[points[best]], distance[points[best]] = found.array[best], outside[best]
+    return cells, distance
+
+
+class Probe:
+    """Evaluates fields of one mesh at each rank's own points. Collective on `comm`.
+
+    `mesh` is None on the ranks of `comm` that hold no part of it. A point outside the mesh
+    takes the value at the nearest cell. `seek`, if given, chooses the cells in place of `x`.
+    """
+
+    def __init__(
+        self, comm: Comm, mesh: dmesh.Mesh | None, x: np.ndarray, seek: np.ndarray | None = None
+    ) -> None:
+        seek = x if seek is None else seek
+        nodes = np.empty((0, 3)) if mesh is None else mesh.geometry.x
+        margin = 1e-8 * np.abs(nodes).max(initial=0)
+        low, high = nodes.min(0, initial=np.inf) - margin, nodes.max(0, initial=-np.inf) + margin
+        boxes = comm.allgather((low, high))
+        owner, cells = np.full(len(x), -1), np.zeros(len(x), np.int32)
+        distance = np.full(len(x), np.inf)
+        for anywhere in (False, True):
+            asked = [
+                np.flatnonzero(owner < 0 if anywhere else ((seek >= a) & (seek <= b)).all(1))
+                for a, b in boxes
+            ]
+            questions = comm.alltoall([seek[points] for points in asked])
+            answers = [None if mesh is None else _locate(mesh, q, anywhere) for q in questions]
+            for rank, (points, answer) in enumerate(zip(asked, comm.alltoall(answers))):
+                if answer is not None:
+                    better = answer[1] < distance[points]
+                    points = points[better]
+                    owner[points], cells[points] = rank, answer[0][better]
+                    distance[points] = answer[1][better]
+        self.comm = comm
+        self.inside = distance < 1e-6
+        self._served_by = [np.flatnonzero(owner == rank) for rank in range(comm.size)]
+        self._duties = [
+            (c, _clamp(mesh, _pull_back(mesh, c, y)) if len(c) else y)
+            for c, y in comm.alltoall([(cells[p], x[p]) for p in self._served_by])
+        ]
+
+    def evaluate(
+        self, field: Field | None, rows: np.ndarray, out: np.ndarray, columns: np.ndarray
+    ) -> None:
+        """Write the values of each of `rows`, a Function's array, into `out[:, columns]`."""
+        stencils = [
+            (field.dofs[cells], field.basis(points)) if field and len(cells) else None
+            for cells, points in self._duties
+        ]
+        load = self.comm.allreduce(sum(s[0].size for s in stencils if s))
+        length = max(1, _BLOCK // max(load, 1))
+        for start in range(0, len(out), length):
+            block = slice(start, start + length)
+            values = [s and np.einsum("tpn,pn->tp", rows[block, s[0]], s[1]) for s in stencils]
+            for points, received in zip(self._served_by, self.comm.alltoall(values)):
+                if received is not None:
+                    out[block, columns[points]] = received
+
+
+class Interpolation:
+    """Nodal interpolation from `sources` to `targets`, field by field. Collective on `comm`.
+
+    Either list is empty on the ranks that hold no part of its mesh. `move` maps the targets'
+    nodes to the points where the sources are read.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        sources: Sequence[Field],
+        targets: Sequence[Field],
+        move: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        counts = comm.allgather((len(sources), len(targets)))
+        given, needed = map(max, zip(*counts))
+        if given != needed:
+            raise InputError(f"A state with {given} field(s) cannot stand for one with {needed}.")
+        self._steps: list[tuple[Field | None, Field | None, Probe | None]] = []
+        for i in range(needed):
+            source, target = (side[i] if side else None for side in (sources, targets))
+            same = source and target and source.mesh is target.mesh and move is None
+            probe = None
+            if not all(comm.allgather(bool(same))):
+                x, seek = (target.coordinates(d) if target else np.empty((0, 3)) for d in (0, _INWARD))
+                if move:
+                    x, seek = x + move(seek) - seek, move(seek)
+                probe = Probe(comm, source and source.mesh, x, seek)
+            self._steps.append((source, target, probe))
+
+    def apply(self, rows: np.ndarray, out: np.ndarray) -> None:
+        """Interpolate each of `rows` into that row of `out`, whose length all ranks share."""
+        for source, target, probe in self._steps:
+            if probe:
+                columns = target.representatives[0] if target else np.empty(0, int)
+                probe.evaluate(source, rows, out, columns)
+            elif source and target:
+                dofs, cells, nodes = target.representatives
+                if source.element == target.element:
+                    out[:, dofs] = rows[:, source.dofs[cells, nodes]]
+                    continue
+                basis = source.basis(target.nodes)[nodes]
+                for row, result in zip(rows, out):
+                    result[dofs] = (row[source.dofs[cells]] * basis).sum(1)

@@ -1,0 +1,1 @@
+"""The path, its verdict, its file and its pictures."""

@@ -1,0 +1,43 @@
+"""The package's errors. Each is raised on all ranks at once, so each can be caught safely."""
+
+import math
+import numbers
+from collections.abc import Collection
+
+
+class Error(Exception):
+    """Base of the errors that every rank raises together."""
+
+
+class InputError(Error, ValueError):
+    """A mistake in a model, a state, an option or a file."""
+
+
+class SolverError(Error, RuntimeError):
+    """A computation that has no valid answer: a blow-up, a failed Newton solve, a zero mode."""
+
+
+class ResultWarning(UserWarning):
+    """A result that was returned, but must not be trusted as it is."""
+
+
+def positive(name: str, value: object) -> float:
+    """Return `value`, which must be a finite number above zero."""
+    if not (isinstance(value, numbers.Real) and math.isfinite(value) and float(value) > 0):
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def counting(name: str, value: object) -> int:
+    """Return `value`, which must be a whole number from 1 up."""
+    if not (isinstance(value, numbers.Integral) and int(value) > 0):
+        raise InputError(f"{name} must be a positive whole number, not {value!r}.")
+    return int(value)
+
+
+def one_of(kind: str, name: str, known: Collection[str]) -> str:
+    """Return `name`, which must be among `known`."""
+    if name not in known:
+        listed = ", ".join(map(repr, known)) or "none"
+        raise InputError(f"There is no {kind} {name!r}. Known: {listed}.")
+    return name

@@ -1,0 +1,50 @@
+"""PETSc's options database: our defaults, under the caller's options, under the command line."""
+
+import contextlib
+import sys
+from collections.abc import Iterator, Mapping
+
+from petsc4py import PETSc
+
+type Options = Mapping[str, object]
+
+PREFIXES = tuple(
+    f"-{name}_"
+    for name in (
+        *("tao", "ksp", "pc", "snes", "mat", "mg", "sub", "redundant", "fieldsplit", "eps", "st"),
+        *("noise", "steady", "spectrum", "curvature", "prefactor"),
+    )
+)
+
+
+def split_command_line(arguments: list[str]) -> tuple[dict[str, str | None], list[str]]:
+    """Separate PETSc's options, such as `-ksp_type cg`, from a program's own arguments."""
+    options: dict[str, str | None] = {}
+    others, name = [], None
+    for word in arguments:
+        is_flag = word.startswith("-") and word.lstrip("-")[:1].isalpha()
+        if word.startswith(PREFIXES):
+            name = word[1:]
+            options[name] = None
+        elif name and not is_flag:
+            options[name], name = word, None
+        else:
+            others.append(word)
+            name = None
+    return options, others
+
+
+@contextlib.contextmanager
+def petsc_defaults(defaults: Options | None = None) -> Iterator[None]:
+    """Set the options that nobody has set yet, and take them back afterwards."""
+    database = PETSc.Options()
+    wanted = {name.lstrip("-"): value for name, value in (defaults or {}).items()}
+    wanted |= split_command_line(sys.argv[1:])[0]
+    ours = [name for name in wanted if not database.hasName(name)]
+    for name in ours:
+        database[name] = wanted[name]
+    try:
+        yield
+    finally:
+        for name in ours:
+            del database[name]

@@ -1,0 +1,118 @@
+"""MPI habits that keep runs from hanging: shared errors, sleeping ranks, one BLAS thread."""
+
+import contextlib
+import functools
+import os
+import pickle
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .errors import Error, InputError, ResultWarning
+
+type Comm = MPI.Intracomm
+
+
+def check_launcher() -> None:
+    """Refuse another MPI's `mpirun`, under which every process believes that it is alone."""
+    sizes = [os.environ.get(name, "1") for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")]
+    if MPI.COMM_WORLD.size == 1 and any(size != "1" for size in sizes):
+        raise InputError(
+            "This run was started by an mpirun that does not belong to its MPI library "
+            f"({MPI.get_vendor()[0]}). Use the mpirun of this Python environment."
+        )
+
+
+@functools.cache
+def prepare() -> None:
+    """Check the stack, and make a parallel run safe. The first domain calls this."""
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise InputError(
+            f"This PETSc computes with {np.dtype(PETSc.ScalarType)}, and fem_instanton needs "
+            "real double precision. Select the real build of PETSc and DOLFINx."
+        )
+    check_launcher()
+    if MPI.COMM_WORLD.size == 1:
+        return
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)
+    report = sys.excepthook
+
+    def end_all_ranks(kind: Any, error: BaseException, trace: Any) -> None:
+        report(kind, error, trace)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.5)  # lets the other ranks' messages out
+        MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = end_all_ranks
+
+
+def rest(comm: Comm) -> None:
+    """A barrier at which ranks sleep. In MPI's own they spin, and starve those that work."""
+    request, pause = comm.Ibarrier(), 1e-5
+    while not request.Test():
+        time.sleep(pause)
+        pause = min(2 * pause, 5e-3)
+
+
+@contextlib.contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Run rank-local work. Ranks that finish early sleep; an exception reaches every rank."""
+    if comm.size == 1:
+        yield
+        return
+    failure: BaseException | None = None
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        failure = error
+    rest(comm)
+    failures = [f for f in comm.allgather(_portable(failure)) if f is not None]
+    if failures:
+        raise failure or failures[0]
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return Error(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0, and hand its value or its exception to every rank."""
+    with together(comm):
+        value = work() if comm.rank == 0 else None
+    return comm.bcast(value)
+
+
+def cores(comm: Comm) -> int:
+    """The number of distinct processor cores that the ranks may run on."""
+    affinity = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))
+    mine = {(MPI.Get_processor_name(), core) for core in affinity(0)}
+    return len(set().union(*comm.allgather(mine)))
+
+
+def dot(comm: Comm, a: np.ndarray, b: np.ndarray) -> float:
+    """The Euclidean product of two distributed arrays."""
+    return comm.allreduce(float(np.vdot(a, b)))
+
+
+def norm(comm: Comm, a: np.ndarray) -> float:
+    return dot(comm, a, a) ** 0.5
+
+
+def warn(comm: Comm, message: str) -> None:
+    """Warn from one rank."""
+    with together(comm):  # a filter may turn the warning into an exception
+        if comm.rank == 0:
+            warnings.warn(message, ResultWarning, stacklevel=3)

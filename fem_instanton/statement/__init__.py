@@ -1,0 +1,1 @@
+"""Model, noise and end condition: forms only, no solver."""

@@ -1,0 +1,67 @@
+"""End conditions: a target state, or an observable that reaches a threshold."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from ..runtime.errors import InputError, positive
+
+
+@dataclass(frozen=True)
+class Target:
+    """End at `state`, as seen through a filter F. The end miss is ‖F(φ(T) − state)‖ in L².
+
+    Give either `penalty` or `tolerance`. The parts of the filter multiply.
+
+    Args:
+        state: A number, callable or Function, or a sequence with one of these for each field.
+        penalty: λ in the cost, action + ½ λ (end miss)².
+        tolerance: Makes the target a hard constraint, met to this end miss.
+        region: Look only at this named region.
+        weight: Multiply the difference by this scalar UFL expression, Function or callable.
+        fields: Look only at these fields, by name.
+    """
+
+    state: Any
+    _: KW_ONLY
+    penalty: float | None = None
+    tolerance: float | None = None
+    region: str | None = None
+    weight: Any = None
+    fields: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.penalty is None) == (self.tolerance is None):
+            raise InputError(
+                "A target needs either a penalty, or a tolerance that makes it a hard constraint."
+            )
+        if self.penalty is None:
+            positive("The target's tolerance", self.tolerance)
+        else:
+            positive("penalty", self.penalty)
+
+
+@dataclass(frozen=True)
+class Event:
+    """End where `observable` ≥ `threshold`. Negate both for an event from above.
+
+    Args:
+        observable: A UFL functional of the model's state, such as `u**2 * domain.ds("right")`.
+            A scalar expression is integrated over the domain; for an SDE that is its value.
+        threshold: The value to reach.
+        tolerance: The end miss |observable − threshold| to allow. The default is 1e-5 of the
+            noise-free run's.
+    """
+
+    observable: Any
+    _: KW_ONLY
+    threshold: float
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.threshold, numbers.Real) and math.isfinite(self.threshold)):
+            raise InputError(f"threshold must be a finite number, not {self.threshold!r}.")
+        if self.tolerance is not None:
+            positive("The event's tolerance", self.tolerance)

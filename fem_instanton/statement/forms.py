@@ -1,0 +1,91 @@
+"""Questions about UFL forms, answered in the user's terms."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
+
+from ..domains.domain import Domain
+from ..runtime.errors import InputError
+from .noise import Noise
+
+
+def check_form(name: str, form: Any, domain: Domain, space: fem.FunctionSpace | None) -> None:
+    """Require a form that is linear in a test function of `space`, or a functional if None."""
+    if not isinstance(form, ufl.Form):
+        raise InputError(
+            f"The {name} must be a UFL form, not a {type(form).__name__}. "
+            "Multiply the integrand by a measure, such as domain.dx."
+        )
+    terminals = [*form.coefficients(), *form.arguments(), *form.constants()]
+    meshes = [*form.ufl_domains(), *(ufl.domain.extract_unique_domain(t) for t in terminals)]
+    if any(mesh != domain.mesh.ufl_domain() for mesh in meshes):
+        raise InputError(f"The {name} is stated, at least in part, on another mesh than the state.")
+    for integral in form.integrals():
+        arguments = ufl.Form([integral]).arguments()
+        if [a.number() for a in arguments] != ([0] if space else []):
+            wanted = "one test function and no trial function" if space else "no test function"
+            raise InputError(
+                f"The {name} has a term of the wrong rank, {len(arguments)}: each needs {wanted}. "
+                "Write the state as a Function."
+            )
+        if space and arguments[0].ufl_function_space() != space:
+            raise InputError(f"The test function of the {name} is not from the state's space.")
+    for coefficient in form.coefficients():
+        if not isinstance(coefficient, fem.Function | Noise):
+            raise InputError(f"The {name} holds a coefficient that is no DOLFINx Function.")
+
+
+def noises_in(form: ufl.Form) -> list[Noise]:
+    return [c for c in form.coefficients() if isinstance(c, Noise)]
+
+
+def is_linear(form: ufl.Form, variables: Iterable[ufl.Coefficient]) -> bool:
+    """Whether `form` is linear in all of `variables` together, with no term free of them."""
+    zeros = {v: ufl.zero(*v.ufl_shape) for v in variables}
+    slopes = [expand_derivatives(ufl.derivative(form, v)) for v in zeros]
+    if any(c in zeros for slope in slopes for c in slope.coefficients()):
+        return False
+    return expand_derivatives(ufl.replace(form, zeros)).empty()
+
+
+def pin_quadrature(*forms: ufl.Form) -> list[ufl.Form]:
+    """Give each integral an explicit degree, the highest that UFL estimates for its type.
+
+    Left to itself, UFL would choose a new rule for every derivative of a form, and the
+    derivative would no longer be exact.
+    """
+    expanded = [expand_derivatives(form).integrals() for form in forms]
+    degrees: dict[str, int] = {}
+    for i in (i for integrals in expanded for i in integrals):
+        if "quadrature_degree" not in i.metadata():
+            degree = max(np.ravel(estimate_total_polynomial_degree(i)))
+            degrees[i.integral_type()] = max(int(degree), degrees.get(i.integral_type(), 0))
+
+    def pinned(i: ufl.Integral) -> ufl.Integral:
+        default = {"quadrature_degree": degrees.get(i.integral_type())}
+        return i if i.integral_type() == "vertex" else i.reconstruct(metadata=default | i.metadata())
+
+    return [ufl.Form([pinned(i) for i in integrals]) for integrals in expanded]
+
+
+class _SecondOrder(MultiFunction):
+    """Zeroes the test and trial functions, except under a gradient."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def grad(self, o: Any) -> Any:
+        return o
+
+    def argument(self, o: Any) -> Any:
+        return ufl.zero(*o.ufl_shape)
+
+
+def diffusion(jacobian: ufl.Form) -> ufl.Form:
+    """The terms of a bilinear form with derivatives on both of its arguments."""
+    return map_integrand_dags(_SecondOrder(), expand_derivatives(jacobian))

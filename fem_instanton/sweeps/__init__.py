@@ -1,0 +1,1 @@
+"""Forward, tangent and adjoint sweeps of a time scheme, as PETSc solves."""

@@ -1,0 +1,77 @@
+"""Every form that the sweeps need, derived from the model's two by `ufl.derivative`."""
+
+from functools import cached_property
+
+import ufl
+
+from ..statement.forms import diffusion
+from ..statement.model import Model
+
+
+class Equations:
+    """The forms of a model, and symbols for the unknowns of its tangent and adjoint sweeps.
+
+    With `ito`, the forcing reads the state at the start of the step, in both stages.
+    """
+
+    def __init__(self, model: Model, ito: bool = False) -> None:
+        self.model, self.u, self.space = model, model.state, model.state.function_space
+        self.etas = [source.eta for source in model._sources]
+        self.du, self.multiplier, self.dmultiplier, self.frozen = (
+            ufl.Coefficient(self.space) for _ in range(4)
+        )
+        self.detas = [ufl.Coefficient(eta.ufl_function_space()) for eta in self.etas]
+        self.forcing = ufl.replace(model._forcing, {self.u: self.frozen}) if ito else model._forcing
+        self.rate = model._drift + self.forcing
+
+    def _tested(self, form: ufl.Form) -> ufl.Form:
+        return ufl.replace(form, {form.arguments()[0]: self.multiplier})
+
+    def _varied(self, form: ufl.Form) -> ufl.Form:
+        """The derivative of `form` along the tangents of all that it depends on."""
+        pairs = [(self.u, self.du), (self.multiplier, self.dmultiplier), *zip(self.etas, self.detas)]
+        return ufl.derivative(form, *zip(*(p for p in pairs if p[0] in form.coefficients())))
+
+    @cached_property
+    def mass(self) -> ufl.Form:
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        return ufl.inner(u, v) * self.model.domain.dx
+
+    @cached_property
+    def drift_jacobian(self) -> ufl.Form:
+        return ufl.derivative(self.model._drift, self.u)
+
+    @cached_property
+    def jacobian(self) -> ufl.Form:
+        return ufl.derivative(self.rate, self.u)
+
+    @cached_property
+    def constant_diffusion(self) -> bool:
+        terms = diffusion(self.drift_jacobian)
+        in_time = any(c is self.model._time for c in terms.constants())
+        return not in_time and self.u not in terms.coefficients()
+
+    @cached_property
+    def tangent(self) -> ufl.Form:
+        return self._varied(self.rate)
+
+    @cached_property
+    def adjoint(self) -> ufl.Form:
+        return ufl.derivative(self._tested(self.rate), self.u)
+
+    @cached_property
+    def noise_adjoints(self) -> list[ufl.Form]:
+        """σ* of each noise, applied to the multiplier."""
+        return [ufl.derivative(self._tested(self.forcing), eta) for eta in self.etas]
+
+    @cached_property
+    def forcing_adjoint(self) -> ufl.Form:
+        return ufl.derivative(self._tested(self.forcing), self.u)
+
+    @cached_property
+    def second_adjoint(self) -> ufl.Form:
+        return self._varied(self.adjoint)
+
+    @cached_property
+    def second_noise_adjoints(self) -> list[ufl.Form]:
+        return [self._varied(form) for form in self.noise_adjoints]

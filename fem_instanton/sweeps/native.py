@@ -1,0 +1,78 @@
+"""The bridge to `loop.c`: building it, and handing it arrays and PETSc objects."""
+
+import ctypes
+import functools
+import importlib.util
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from mpi4py import MPI
+
+import cffi
+import numpy as np
+from petsc4py import PETSc
+
+from ..runtime.compiler import FLAGS, cached
+
+_NAME = "fem_instanton_loop"
+
+
+@functools.cache
+def loop() -> ModuleType:
+    """The compiled loop, with its `ffi` and `lib`."""
+    header, source = (Path(__file__).with_name(f"loop.{kind}").read_text() for kind in "hc")
+
+    def build(folder: Path) -> None:
+        builder = cffi.FFI()
+        builder.cdef(header)
+        builder.set_source(_NAME, header + source, extra_compile_args=[*FLAGS, "-fopenmp-simd"])
+        builder.compile(tmpdir=str(folder))
+
+    folder = cached(MPI.COMM_SELF, header + source, build)
+    spec: Any = importlib.util.spec_from_file_location(_NAME, next(folder.glob(f"{_NAME}*.so")))
+    return importlib.util.module_from_spec(spec)
+
+
+def pointer(array: np.ndarray | None) -> Any:
+    """The address of an array, which the caller keeps alive."""
+    if array is None:
+        return loop().ffi.NULL
+    kind = {"d": "double[]", "i": "int[]", "B": "unsigned char[]"}[array.dtype.char]
+    return loop().ffi.from_buffer(kind, array)
+
+
+def handle(petsc_object: PETSc.Object | None) -> Any:
+    return loop().ffi.cast("void *", 0 if petsc_object is None else petsc_object.handle)
+
+
+@functools.cache
+def symbol(name: str) -> Any:
+    """A function of the PETSc library that petsc4py has loaded."""
+    function = getattr(ctypes.CDLL(PETSc.__file__), name)
+    return loop().ffi.cast("void *", ctypes.cast(function, ctypes.c_void_p).value)
+
+
+class Tape:
+    """Points kernels at the rows of an array. It can be pointed elsewhere between sweeps."""
+
+    def __init__(self, array: np.ndarray | None = None, step: int = 0, stage: int = 0) -> None:
+        self.c = loop().ffi.new("Tape *")
+        if array is not None:
+            self.use(array, step, stage)
+
+    def use(self, array: np.ndarray, step: int = 0, stage: int = 0) -> None:
+        """Advance `step` rows of `array` for each time step, and `stage` rows for each stage."""
+        self.array, width = array, array.shape[-1]
+        self.c.data, self.c.step, self.c.stage = pointer(array), step * width, stage * width
+
+
+class Operator:
+    """A PETSc call of the shape `name(object, in, out)`, on plain arrays."""
+
+    def __init__(self, name: str, target: PETSc.Object, matrix: PETSc.Mat) -> None:
+        vectors = matrix.createVecs()[:: -1 if name == "MatMultTranspose" else 1]
+        self._alive = target, vectors
+        reason = symbol("KSPGetConvergedReason") if name.startswith("KSP") else handle(None)
+        fields = [symbol(name), handle(target), *map(handle, vectors), reason]
+        self.c = loop().ffi.new("Operator *", fields)
