@@ -1,3 +1,17 @@
-"""Freidlin-Wentzell instantons."""
+"""Freidlin-Wentzell instantons of SDEs and SPDEs with degenerate noise, on FEniCSx."""
 
-from mpi4py import MPI
+from mpi4py import MPI as _MPI  # noqa: F401  (loads the library that DOLFINx links against)
+
+from .analyses.solve import solve
+from .analyses.states import eigenvalues, shift, simulate, steady_state
+from .analyses.taylor import taylor_test
+from .domains.boxes import box, interval, rectangle
+from .domains.domain import Domain
+from .results.result import Result, load
+from .results.series import Series
+from .runtime.errors import Error, InputError, ResultWarning, SolverError
+from .statement.ends import Event, Target
+from .statement.model import Model
+from .statement.noise import coloured_noise, scalar_noise, white_noise
+from .statement.problem import Problem
+from .statement.sde import sde

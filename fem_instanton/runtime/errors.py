@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import signal
 from collections.abc import Collection
 
 
@@ -15,6 +16,13 @@ class InputError(Error, ValueError):
 
 class SolverError(Error, RuntimeError):
     """A computation that has no valid answer: a blow-up, a failed Newton solve, a zero mode."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal's number and a message. It is no `Error`, so that nothing swallows it."""
+
+    def __str__(self) -> str:
+        return f"Stopped by {signal.Signals(self.args[0]).name}. {self.args[1]}"
 
 
 class ResultWarning(UserWarning):

@@ -116,3 +116,15 @@ def warn(comm: Comm, message: str) -> None:
     with together(comm):  # a filter may turn the warning into an exception
         if comm.rank == 0:
             warnings.warn(message, ResultWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def relay() -> Iterator[None]:
+    """Raise a callback's own exception, in place of the PETSc error that wraps it."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__:
+            cause = cause.__cause__
+        raise cause from None

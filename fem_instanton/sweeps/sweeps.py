@@ -176,12 +176,11 @@ class Sweeps:
         multipliers = self._tapes[self.d.equations.multiplier].array
         return (multipliers[::2] + multipliers[1::2]) / -self.dt
 
-    def adopt(self, z: np.ndarray) -> None:
-        """Take `path`, as the caller has filled it, for the path under `z`, without a sweep.
+    def adopt(self) -> None:
+        """Take `path` and `z`, as the caller has filled them, for a sweep's, without making one.
 
         That is good enough to linearise about, where a sweep would fall off a saddle.
         """
-        self.z[:] = z
         middle = self.stepper.scheme.nodes[not self.stepper.implicit]
         self.states[1::2] = (1 - middle) * self.path[:-1] + middle * self.path[1:]
         for n in range(self.steps):

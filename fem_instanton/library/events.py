@@ -1,0 +1,62 @@
+"""Problems that end in an event, for probabilities."""
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+
+import fem_instanton as fi
+
+from .common import checked, constants
+
+
+def extreme_event(
+    *,
+    threshold: float = 3.0,
+    T: float = 1.0,
+    steps: int = 200,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> fi.Problem:
+    """The event x + 2y ≥ threshold at the time T, from the origin.
+
+    x' = −x − xy + η₁
+    y' = −4y + x² + ½ η₂
+
+    The example is that of Schorlepp, Tong, Grafke and Stadler (2023).
+    """
+    parameters = checked(locals())
+    model = fi.sde(
+        ["x", "y"], drift=lambda x, y: [-x - x * y, -4 * y + x**2], sigma=[1, 0.5], comm=comm
+    )
+    x, y = model.state
+    end = fi.Event(x + 2 * y, threshold=threshold)
+    return fi.Problem(model, start=0, end=end, T=T, steps=steps, parameters=parameters)
+
+
+def hot_boundary(
+    *,
+    kappa: float = 1.0,
+    beta: float = 1.0,
+    sigma0: float = 1.0,
+    threshold: float = 1.0,
+    T: float = 1.0,
+    cells: int = 16,
+    steps: int = 100,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> fi.Problem:
+    """A noisy heat flux enters a radiating rod, and its far end reaches u(1, T) ≥ threshold.
+
+    u_t = kappa u_xx − u − beta u³,   −kappa u_x(0) = sigma0 η(t),   u_x(1) = 0,   from u = 0
+    """
+    parameters = checked(locals(), "kappa")
+    domain = fi.interval(0, 1, cells=cells, comm=comm)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    kappa, beta, sigma0 = constants(domain, kappa, beta, sigma0)
+    model = fi.Model(
+        u,
+        drift=-(kappa * u.dx(0) * v.dx(0) + (u + beta * u**3) * v) * domain.dx,
+        forcing=sigma0 * fi.white_noise(domain) * v * domain.ds("left"),
+    )
+    end = fi.Event(u * domain.ds("right"), threshold=threshold)
+    return fi.Problem(model, start=0, end=end, T=T, steps=steps, parameters=parameters)

@@ -1,0 +1,66 @@
+"""Eigenvalues of matrix-free Hessians, and the way off a stationary path that is no minimum."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ..runtime.options import petsc_defaults
+from ..runtime.parallel import Comm, relay
+from .coordinates import Feedback
+
+_FLAT = 0.02  # the action's own curvature is 1; a shift in time has nearly none
+
+
+class _Product:
+    def __init__(self, apply: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]) -> None:
+        self.apply, self.shape = apply, shape
+
+    def mult(self, _: Any, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = self.apply(x.array_r.reshape(self.shape).copy()).ravel()
+
+
+def eigensolver(
+    comm: Comm, apply: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], prefix: str
+) -> SLEPc.EPS:
+    """A Lanczos solver for the symmetric operator `apply` on arrays of the local `shape`."""
+    sizes = (int(np.prod(shape)), None)
+    operator = PETSc.Mat().createPython((sizes, sizes), _Product(apply, shape), comm=comm)
+    operator.setUp()
+    eps = SLEPc.EPS().create(comm)
+    eps.setOptionsPrefix(prefix)
+    eps.setOperators(operator)
+    eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+    return eps
+
+
+def run(eps: SLEPc.EPS) -> None:
+    with petsc_defaults(), relay():
+        eps.setFromOptions()
+        eps.solve()
+
+
+def leave_saddle(feedback: Feedback, vectors: int) -> bool:
+    """Move the sweeps downhill along negative curvature, if `vectors` Lanczos steps find any."""
+    v = feedback.centre()
+    feedback.gradient(keep=True)
+    eps = eigensolver(feedback.comm, feedback.curvature, v.shape, "curvature_")
+    direction = eps.getOperators()[0].createVecRight()
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    eps.setDimensions(1, min(vectors, direction.size))
+    eps.setTolerances(1e100)  # any Ritz value below zero is proof enough
+    run(eps)
+    curvature = eps.getEigenpair(0, direction).real if eps.getConverged() else 0
+    eps.destroy()
+    if curvature > -_FLAT:
+        return False
+    start = feedback.current_cost()
+    step = (2e-5 * start / -curvature) ** 0.5 * direction.array.reshape(v.shape)
+    best, scale = min((feedback.cost(v + sign * step), sign) for sign in (-1, 1))
+    while (cost := feedback.cost(v + 2 * scale * step)) < best:
+        best, scale = cost, 2 * scale
+    feedback.cost(v + scale * step if best < start else v)
+    return best < start

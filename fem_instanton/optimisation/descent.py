@@ -1,0 +1,69 @@
+"""One run of TAO's LMVM in fixed coordinates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..runtime.options import petsc_defaults
+from ..runtime.parallel import relay
+from .coordinates import Plain
+
+LONGEST_STEP = 0.25  # of max(1, |v|); longer steps leap into far, costly minima
+
+
+def descend(coordinates: Plain, history: int, done: Callable[[float, float], bool]) -> int:
+    """Descend from the sweeps' path until `done(cost, gradient norm)`; return TAO's reason.
+
+    Whenever `done` is called, and at the end, the sweeps hold the accepted iterate.
+    """
+    v = coordinates.centre()
+    x = PETSc.Vec().createWithArray(v.ravel(), size=(v.size, None), comm=coordinates.comm)
+    accepted, swept, step = x.copy(), x.copy(), x.duplicate()
+    cost, reach = coordinates.current_cost(), np.inf
+
+    def sweep(at: PETSc.Vec) -> float:
+        nonlocal cost
+        if not at.equal(swept):
+            at.copy(swept)
+            cost = coordinates.cost(swept.array.reshape(v.shape))
+        return cost
+
+    def objective(_: Any, trial: PETSc.Vec) -> float:
+        step.waxpy(-1, accepted, trial)
+        return sweep(trial) if step.norm() <= reach else np.inf
+
+    def gradient(_: Any, at: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = coordinates.gradient().ravel() if sweep(at) < np.inf else 0
+
+    def monitor(tao: PETSc.TAO) -> None:
+        nonlocal reach
+        x.copy(accepted)
+        reach = LONGEST_STEP * max(1, x.norm())
+        if done(sweep(x), tao.getSolutionStatus()[2]):
+            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+
+    tao = PETSc.TAO().create(coordinates.comm)
+    defaults = {
+        "tao_ls_type": "armijo",  # it halves a step that blows up; Moré–Thuente gives up
+        "tao_ls_max_funcs": 60,
+        "tao_lmvm_mat_lmvm_scale_type": "scalar",
+        "tao_lmvm_mat_lmvm_hist_size": history,
+    }
+    try:
+        with petsc_defaults(defaults), relay():
+            tao.setType("lmvm")
+            tao.setObjective(objective)
+            tao.setGradient(gradient)
+            tao.setMonitor(monitor)
+            tao.setTolerances(gatol=0, grtol=0, gttol=0)
+            tao.setMaximumIterations(2**30)
+            tao.setMaximumFunctionEvaluations(2**30)
+            tao.setFromOptions()
+            tao.solve(x)
+        sweep(accepted)
+        return tao.getConvergedReason()
+    finally:
+        for petsc_object in (tao, x, accepted, swept, step):
+            petsc_object.destroy()  # in parallel, PETSc would put off freeing the history

@@ -1,0 +1,45 @@
+"""Output that is either complete or absent."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from .errors import InputError
+from .parallel import Comm, on_root
+
+
+def writable(comm: Comm, folder: str | os.PathLike[str]) -> Path:
+    """Create `folder` if need be, and make sure that files can be written there."""
+
+    def check() -> None:
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise InputError(f"The folder {folder} cannot be written: {error.strerror}.") from None
+
+    on_root(comm, check)
+    return Path(folder)
+
+
+@contextlib.contextmanager
+def atomically(comm: Comm, file: str | os.PathLike[str]) -> Iterator[Path]:
+    """Give rank 0 a path to write, which takes the place of `file` if all went well."""
+    file = Path(file)
+    if on_root(comm, file.is_dir):
+        raise InputError(f"{file} is a folder; give the name of a file.")
+    temporary = writable(comm, file.parent) / f".{file.stem}.{os.getpid()}.partial{file.suffix}"
+
+    def commit() -> None:
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(file)
+
+    try:
+        yield temporary
+        on_root(comm, commit)
+    finally:
+        if comm.rank == 0:
+            temporary.unlink(missing_ok=True)
