@@ -5,11 +5,14 @@ from mpi4py import MPI as _MPI  # noqa: F401  (loads the library that DOLFINx li
 from .analyses.solve import solve
 from .analyses.states import eigenvalues, shift, simulate, steady_state
 from .analyses.taylor import taylor_test
+from .command.script import Script
 from .domains.boxes import box, interval, rectangle
 from .domains.domain import Domain
+from .domains.files import read_mesh
+from .pictures.sheet import figure
 from .results.result import Result, load
 from .results.series import Series
-from .runtime.errors import Error, InputError, ResultWarning, SolverError
+from .runtime.errors import Error, GraphicsError, InputError, ResultWarning, SolverError
 from .statement.ends import Event, Target
 from .statement.model import Model
 from .statement.noise import coloured_noise, scalar_noise, white_noise

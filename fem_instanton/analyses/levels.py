@@ -112,7 +112,8 @@ class Level:
             name, shape = control.source.name, control.source.eta.ufl_shape
             names = [f"{name}{i}" for i in range(shape[0])] if shape > (1,) else [name]
             eta = control.noise(self.sweeps.z[:, block], self.dt)
-            noises[name] = Series(control.space, self.middles, eta, names, signed=True)
+            boundary = control.source.measure.integral_type() != "cell"
+            noises[name] = Series(control.space, self.middles, eta, names, True, boundary)
         return noises
 
     def spaces(self) -> list[fem.FunctionSpace]:

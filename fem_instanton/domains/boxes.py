@@ -34,7 +34,7 @@ class Grid:
         return replace(self, counts=tuple((n + 1) // 2 if n >= 8 else n for n in self.counts))
 
     def domain(self, comm: Comm) -> Domain:
-        domain = distribute(comm, self._cells() if comm.rank == 0 else None)
+        domain = distribute(comm, self.cells() if comm.rank == 0 else None)
         domain._grid = self
         for axis, names in enumerate(_SIDES[len(self.counts)]):
             for name, at in zip(names, (self.lower[axis], self.upper[axis])):
@@ -46,7 +46,7 @@ class Grid:
         width = (self.upper[axis] - self.lower[axis]) / self.counts[axis]
         domain.name_boundary(name, lambda x: np.abs(x[axis] - at) < 1e-3 * width)
 
-    def _cells(self) -> Cells:
+    def cells(self) -> Cells:
         dim, counts = len(self.counts), np.array(self.counts)
         if self.shape in ("quadrilateral", "hexahedron"):
             pattern = np.array([[c[::-1] for c in itertools.product((0, 1), repeat=dim)]])

@@ -34,9 +34,11 @@ class Series:
         array: np.ndarray,
         names: Sequence[str],
         signed: bool = False,
+        boundary: bool = False,
     ) -> None:
         self.space, self.times, self.array, self.names = space, times, array, tuple(names)
         self._signed = signed  # pictures centre its colours on zero
+        self._boundary = boundary  # it is zero, and means nothing, off the boundary
         self._comm: Comm = space.mesh.comm
 
     def __repr__(self) -> str:
@@ -50,13 +52,11 @@ class Series:
         space = fem.functionspace(self.space.mesh, field.element)
         array = np.zeros((len(self.times), local_size(space)))
         Interpolation(self._comm, [field], fields(space)).apply(self.array, array)
-        return Series(space, self.times, array, [name], self._signed)
+        return Series(space, self.times, array, [name], self._signed, self._boundary)
 
     def at(self, time: float) -> fem.Function:
         """A new Function with the state at `time`, linear between the stored times."""
-        slack = np.ptp(self.times) / max(len(self.times) - 1, 1) * 0.51  # noise sits mid-step
-        if len(self.times) > 1 and not self.times[0] - slack <= time <= self.times[-1] + slack:
-            raise InputError(f"t = {time} lies outside {self.times[0]:g} to {self.times[-1]:g}.")
+        self._check_time(time)
         function = fem.Function(self.space)
         function.x.array[:] = self._rows([time])[0]
         return function
@@ -125,6 +125,11 @@ class Series:
         count = self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
         return count == len(list(scalar_elements(self.space.ufl_element())))
 
+    def _check_time(self, time: float) -> None:
+        slack = np.ptp(self.times) / max(len(self.times) - 1, 1) * 0.51  # noise sits mid-step
+        if len(self.times) > 1 and not self.times[0] - slack <= time <= self.times[-1] + slack:
+            raise InputError(f"t = {time} lies outside {self.times[0]:g} to {self.times[-1]:g}.")
+
     def _rows(self, times: Any) -> np.ndarray:
         return in_time(self.times, self.array, times)
 
@@ -143,9 +148,9 @@ def carry(comm: Comm, series: Series | None, space: fem.FunctionSpace | None) ->
     """Interpolate `series` into `space`. Each is None on the ranks of `comm` that lack its mesh."""
     if all(comm.allgather(series is not None and series.space is space)):
         return series
-    outline = series and (series.times, series.names, series._signed)
-    times, names, signed = next(filter(None, comm.allgather(outline)))
+    outline = series and (series.times, series.names, series._signed, series._boundary)
+    times, *traits = next(filter(None, comm.allgather(outline)))
     array = np.zeros((len(times), 0 if space is None else local_size(space)))
     sources, targets = fields(series.space) if series else [], [] if space is None else fields(space)
     Interpolation(comm, sources, targets).apply(series.array if series else array[:, :0], array)
-    return None if space is None else Series(space, times, with_ghosts(space, array), names, signed)
+    return None if space is None else Series(space, times, with_ghosts(space, array), *traits)

@@ -112,7 +112,8 @@ def _write_series(parent: Any, name: str, series: Series) -> None:
         if parent:
             group = _group(parent, name)
             blocked = () if space.ufl_element().is_mixed else space.value_shape
-            group.attrs.update(names=series.names, signed=series._signed, shape=list(blocked))
+            group.attrs.update(names=series.names, shape=list(blocked))
+            group.attrs.update(signed=series._signed, boundary=series._boundary)
             _dataset(group, "times", series.times)
             chunks = next(_blocks(shape[0], 16 * shape[1])).stop, min(shape[1], _BLOCK)
             values = group.create_dataset("values", shape, "f8", chunks=chunks, fletcher32=True)
@@ -233,4 +234,4 @@ def _read_series(ask: Any, domain: Domain) -> Series:
         held.clear()
         ask(lambda g, block=block: held.append(g["values"][block]))
         array[block] = comm.scatter(wanted and [held[0][:, c] for c in wanted])
-    return Series(space, times, array, attributes["names"], attributes["signed"])
+    return Series(space, times, array, *(attributes[k] for k in ("names", "signed", "boundary")))

@@ -18,6 +18,10 @@ class SolverError(Error, RuntimeError):
     """A computation that has no valid answer: a blow-up, a failed Newton solve, a zero mode."""
 
 
+class GraphicsError(Error):
+    """A picture cannot be drawn on this machine."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal's number and a message. It is no `Error`, so that nothing swallows it."""
 

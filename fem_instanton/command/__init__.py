@@ -1,0 +1,1 @@
+"""The command line: the flags and outputs that the demos and `fem-instanton` share."""

@@ -1,0 +1,111 @@
+"""Fields as pyvista datasets on rank 0, and as time series for ParaView."""
+
+import pathlib
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ..domains.boxes import Grid
+from ..domains.cells import gather_cellwise
+from ..domains.fields import coordinate_element, fields, tabulate
+from ..results.series import Path, Series
+from ..runtime.errors import InputError, counting
+from ..runtime.files import atomically, writable
+from ..runtime.parallel import together
+
+# VTK's name for each shape, and its order of Basix's corners.
+_VTK = {
+    "interval": ("LINE", [0, 1]),
+    "triangle": ("TRIANGLE", [0, 1, 2]),
+    "quadrilateral": ("QUAD", [0, 1, 3, 2]),
+    "tetrahedron": ("TETRA", [0, 1, 2, 3]),
+    "hexahedron": ("HEXAHEDRON", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+
+
+def _subdivide(shape: str, dim: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points and the linear cells that split a reference cell `parts` times along each edge."""
+    cube = Grid((0,) * dim, (1,) * dim, (parts,) * dim, (False,) * dim, shape).cells()
+    points, cells = cube.points, cube.nodes
+    if shape in ("triangle", "tetrahedron"):  # shear the cube's simplex x ≥ y ≥ z into place
+        points = -np.diff(points, append=0)
+        cells = cells[(points[cells].mean(1) > 0).all(1)]
+    used, cells = np.unique(cells, return_inverse=True)
+    return points[used], cells
+
+
+class Canvas:
+    """A series' whole mesh on rank 0, split into linear cells. Its methods are collective.
+
+    Points come from each cell's own geometry, so no cell stretches across a periodic seam, and
+    are then merged, so no border between ranks shows.
+    """
+
+    def __init__(self, series: Series) -> None:
+        self.series, self.mesh, self.comm = series, series.space.mesh, series._comm
+        self.dim, self._fields = self.mesh.topology.dim, fields(series.space)
+        geometry, shape = coordinate_element(self.mesh), self.mesh.topology.cell_name()
+        if shape not in _VTK:
+            raise InputError(f"Cells of the shape {shape} cannot be drawn.")
+        parts = max(geometry.degree, *(field.element.degree for field in self._fields))
+        reference, cells = _subdivide(shape, self.dim, parts * (1 + (self.dim < 3 and parts > 1)))
+        self._bases = [field.basis(reference) for field in self._fields]
+        corners = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0]]
+        x = gather_cellwise(self.mesh, tabulate(geometry, reference)[0] @ corners).reshape(-1, 3)
+        self._kept = merged = np.arange(len(x))
+        self.grid: Any = None
+        with together(self.comm):
+            if self.comm.rank == 0:
+                import pyvista
+
+                if not any(f.element.discontinuous and not f.element.is_real for f in self._fields):
+                    # The odd offset keeps a regular mesh's points off the rounding thresholds.
+                    keys = np.floor((x - x.min(0)) / np.ptp(x) * 1e7 + 0.3183)
+                    _, self._kept, merged = np.unique(keys, True, True, axis=0)
+                name, order = _VTK[shape]
+                links = merged.reshape(-1, len(reference))[:, cells[:, order]].reshape(-1, len(order))
+                self.grid = pyvista.UnstructuredGrid({pyvista.CellType[name]: links}, x[self._kept])
+
+    def values(self, times: Any) -> np.ndarray:
+        """The fields at the grid's points on rank 0, as (fields, times, points)."""
+        rows, out = self.series._rows(times), []
+        for field, basis in zip(self._fields, self._bases):
+            cellwise = gather_cellwise(self.mesh, np.moveaxis(rows[:, field.dofs] @ basis.T, 0, -1))
+            out.append(cellwise.reshape(-1, len(rows))[self._kept].T)
+        return np.array(out)
+
+    def grid_at(self, time: float) -> Any:
+        self.series._check_time(time)
+        values = self.values([time])[:, 0]
+        if self.grid is None:
+            return None
+        grid = self.grid.copy()
+        for name, field in zip(self.series.names, values):
+            grid.point_data[name] = field
+        return grid
+
+
+def spaced(series: Series, frames: int) -> np.ndarray:
+    """Up to `frames` of the series' times, evenly spread from the first to the last."""
+    indices = np.linspace(0, len(series.times) - 1, counting("frames", frames))
+    return series.times[np.unique(indices.round().astype(int))]
+
+
+def export(series: Series, file: Path, frames: int | None) -> None:
+    file, comm = pathlib.Path(file), series._comm
+    if file.suffix.lower() != ".pvd":
+        raise InputError(f"A time series is exported to a .pvd file, not to {file.name}.")
+    times = series.times if frames is None else spaced(series, frames)
+    folder, canvas = writable(comm, file.with_name(file.stem + "_frames")), Canvas(series)
+    index = ElementTree.Element("VTKFile", type="Collection")
+    collection = ElementTree.SubElement(index, "Collection")
+    for i, time in enumerate(times.tolist()):
+        grid, name = canvas.grid_at(time), f"{i:05d}.vtu"
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=f"{folder.name}/{name}")
+        with together(comm):
+            if grid is not None:
+                grid.save(folder / name)
+    with atomically(comm, file) as temporary, together(comm):
+        if comm.rank == 0:
+            ElementTree.ElementTree(index).write(temporary, encoding="utf-8", xml_declaration=True)
