@@ -31,7 +31,7 @@ def phase_portrait(file):
         axes["noise"].plot(result.theta.times, noise, "C3", label=r"$\eta$")
         for name, label in (("path", "path"), ("theta", "momentum"), ("noise", "noise")):
             axes[name].set(ylabel=label, xlim=result.times[[0, -1]])
-            axes[name].legend(loc="right")
+            axes[name].legend(loc="upper left")
         axes["noise"].set_xlabel("t")
 
 

@@ -14,7 +14,7 @@ from slepc4py import SLEPc
 from ..domains.fields import as_function, fields
 from ..domains.interpolation import Interpolation
 from ..results.series import Series, carry
-from ..runtime.errors import InputError, SolverError, counting, one_of, positive
+from ..runtime.errors import InputError, SolverError, counting, one_of, positive, seeded
 from ..runtime.options import petsc_defaults
 from ..runtime.parallel import together
 from ..statement.model import Model
@@ -68,7 +68,7 @@ def simulate(
         if d:
             stepper = Stepper(d, one_of("scheme", scheme, SCHEMES), dt, u)
             length = min(steps, max(1, _CHUNK // d.comm.allreduce(d.size, MPI.MAX)))
-            sweeps, random = Sweeps(stepper, u, length), np.random.default_rng([seed, d.comm.rank])
+            sweeps, random = Sweeps(stepper, u, length), seeded(seed, d.comm.rank)
             for first in range(0, steps, length):
                 if steps - first < length:
                     sweeps = Sweeps(stepper, sweeps.start, steps - first)

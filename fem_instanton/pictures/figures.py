@@ -26,7 +26,8 @@ def _draw(panel: Panel, axes: Sequence[Any]) -> None:
     if colour := panel.draw(axes):
         scale = cm.ScalarMappable(colors.Normalize(*colour["clim"]), colour["cmap"])
         place = {"cax": axes[-1].inset_axes((1.05, 0, 0.05, 1))} if panel.aspect else {"ax": axes}
-        axes[0].figure.colorbar(scale, label=panel.label, **place)
+        bar = axes[0].figure.colorbar(scale, **place)
+        bar.set_label(panel.label, rotation=90 * (len(panel.label) > 2))  # a turned q reads as b
 
 
 def _arrange(figure: Any, chosen: list[Panel]) -> None:

@@ -122,14 +122,14 @@ def _histories(canvas: Canvas, times: Any, values: np.ndarray, names: list[str],
     if canvas.grid is None:
         return []
     x, axis = canvas.grid.points[:, 0], "x"
-    order = along(canvas.grid)
+    order, active = along(canvas.grid), _is_active(np.abs(values).max((0, 1)))
     if canvas.series._boundary and canvas.dim == 1:
-        ends = [i for i in order[[0, -1]] if values[..., i].any()] or order[:1]
+        ends = [i for i in order[[0, -1]] if active[i]] or order[:1]
         labels = [f"{name} at x = {x[i]:.3g}" for name in names for i in ends]
         return [_curves(times, [field[:, i] for field in values for i in ends], labels)]
     x = x[order]
     if canvas.series._boundary:
-        order, x = _arc(canvas.grid, values.any(axis=(0, 1)))
+        order, x = _arc(canvas.grid, active)
         axis = "length along the noisy boundary"
 
     def panel(name: str, rows: np.ndarray, colour: dict) -> Panel:
@@ -140,12 +140,16 @@ def _histories(canvas: Canvas, times: Any, values: np.ndarray, names: list[str],
             plane.point_data["f"] = rows[:, order].ravel()
             extent = x[0], x[-1], times[0], times[-1]
             axes[0].imshow(rendering.flat(plane, colour), extent=extent, aspect="auto")
-            axes[0].set(xlabel=axis, ylabel="t")
+            axes[0].set(xlabel=axis, ylabel="t", title=name)
             return colour
 
         return Panel(name, draw)
 
     return [panel(*field) for field in zip(names, values, colours)]
+
+
+def _is_active(values: np.ndarray) -> np.ndarray:
+    return np.abs(values) > 1e-10 * np.abs(values).max()
 
 
 def along(line: Any) -> np.ndarray:
@@ -200,4 +204,4 @@ def _isosurfaces(ax: Any, grid: Any, colour: dict) -> None:
 
 def _face(ax: Any, grid: Any, colour: dict) -> None:
     skin = grid.extract_surface(algorithm="dataset_surface")
-    _show(ax, rendering.solid(grid, skin.extract_points(skin["f"] != 0, adjacent_cells=False), colour))
+    _show(ax, rendering.solid(grid, skin.extract_points(_is_active(skin["f"]), adjacent_cells=False), colour))

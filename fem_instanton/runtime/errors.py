@@ -5,6 +5,8 @@ import numbers
 import signal
 from collections.abc import Collection
 
+import numpy as np
+
 
 class Error(Exception):
     """Base of the errors that every rank raises together."""
@@ -45,6 +47,13 @@ def counting(name: str, value: object) -> int:
     if not (isinstance(value, numbers.Integral) and int(value) > 0):
         raise InputError(f"{name} must be a positive whole number, not {value!r}.")
     return int(value)
+
+
+def seeded(seed: object, stream: int) -> np.random.Generator:
+    """One of the independent random streams of a user's seed."""
+    if not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
+        raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
+    return np.random.default_rng([int(seed), stream])
 
 
 def one_of(kind: str, name: str, known: Collection[str]) -> str:

@@ -148,7 +148,7 @@ class Sweeps:
         return self._backward(self._adjoint, tape, p, steering, z=source, costate=costate)
 
     def second_adjoint(
-        self, dp: np.ndarray, dsource: np.ndarray, steering: Steering | None = None
+        self, dp: np.ndarray, dsource: np.ndarray | None, steering: Steering | None = None
     ) -> np.ndarray:
         """The change of the kept adjoint's gradient along the kept tangent."""
         tape = self._tapes[self.d.equations.dmultiplier]

@@ -1,0 +1,1 @@
+"""From an instanton to a probability: rate functions, prefactors and sampling."""

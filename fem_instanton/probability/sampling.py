@@ -1,0 +1,121 @@
+"""An event's probability from runs of the stochastic equation, plain or about the instanton."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..analyses.guesses import Guess, bring, lay
+from ..analyses.levels import Level, build
+from ..domains.cells import distribute, gather
+from ..results.result import Result
+from ..runtime.errors import InputError, counting, positive, seeded
+from ..runtime.parallel import on_root, together, warn
+from ..statement.problem import Problem
+from ..sweeps.discretisation import is_movable
+from ..sweeps.equations import Equations
+from .prefactor import require_event
+
+_FEW = 30  # effective samples, below which the interval itself is in doubt
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A sampled probability.
+
+    Attributes:
+        probability: The unbiased estimate, for the discretised equation.
+        interval: Its confidence interval: Wilson's if sampled directly, else the normal one.
+        relative_error: Its standard error, relative to it.
+        effective_samples: (Σw)²/Σw² over the samples that hit the event.
+        observables: The observable at the end of each run.
+        weights: Each run's likelihood ratio; 1 if sampled directly.
+    """
+
+    probability: float
+    interval: tuple[float, float]
+    relative_error: float
+    effective_samples: float
+    observables: np.ndarray
+    weights: np.ndarray
+
+    def __repr__(self) -> str:
+        return (
+            f"Probability {self.probability:.4g}, between {self.interval[0]:.4g} and "
+            f"{self.interval[1]:.4g}, from {len(self.weights)} samples "
+            f"({self.effective_samples:.0f} effective)"
+        )
+
+
+def sample(
+    problem: Problem,
+    *,
+    epsilon: float,
+    samples: int,
+    instanton: Result | None = None,
+    seed: int = 0,
+    confidence: float = 0.95,
+) -> Estimate:
+    """Estimate the probability of an `Event` from Itô runs at the strength `epsilon`. Collective.
+
+    With an `instanton`, its noise is added to each run, and the runs are reweighted. Each rank
+    runs its share on a copy of the whole mesh; the estimate does not depend on their number.
+    """
+    event, model = require_event(problem, "Sampling"), problem.model
+    comm, strength = model.domain.comm, positive("epsilon", epsilon) ** 0.5
+    shares = np.array_split(np.arange(counting("samples", samples)), comm.size)
+    if not positive("confidence", confidence) < 1:
+        raise InputError(f"confidence must lie between 0 and 1, not at {confidence}.")
+    level = _own_copy(problem)
+    sweeps, centre = level.sweeps, np.zeros_like(level.sweeps.z)
+    if instanton is not None:
+        lay(level, bring(comm, Guess.of_result(instanton, problem), level))  # type: ignore[arg-type]
+        centre[:] = sweeps.z
+    mine = np.zeros((2, len(shares[comm.rank])))
+    with together(comm):
+        for i, number in enumerate(shares[comm.rank]):
+            xi = seeded(seed, number).standard_normal(centre.shape)
+            if not sweeps.forward(centre + strength * xi):
+                raise sweeps.blow_up(f"Sample {number}")
+            mine[:, i] = level.penalty.residual(sweeps.path[-1]), -np.vdot(centre, xi) / strength
+    excess, logs = np.hstack(comm.allgather(mine))
+    logs -= on_root(comm, lambda: np.vdot(centre, centre)) / (2 * epsilon)
+    estimate = _estimate(excess, logs, event.threshold, confidence, instanton is None)
+    if estimate.effective_samples < _FEW:
+        cure = "pass the instanton" if instanton is None else "check that it is the only instanton"
+        warn(comm, f"{estimate}: too few to trust. Take more samples, or {cure}.")
+    return estimate
+
+
+def _own_copy(problem: Problem) -> Level:
+    """The problem on this rank alone, numbered in a way that no partition affects."""
+    model, domain = problem.model, problem.model.domain
+    if is_movable(model, [problem._end_form]):
+        domain = distribute(MPI.COMM_SELF, domain.comm.bcast(gather(domain)))
+    elif domain.comm.size > 1:
+        raise InputError("To be sampled in parallel, a model's coefficients must be Lagrange or DG.")
+    level = build(problem, Equations(model, ito=True), domain, problem.steps)
+    assert level
+    return level
+
+
+def _estimate(
+    excess: np.ndarray, logs: np.ndarray, threshold: float, confidence: float, direct: bool
+) -> Estimate:
+    n, hit, k = len(excess), excess >= 0, NormalDist().inv_cdf(0.5 + confidence / 2)
+    top = logs[hit].max() if hit.any() else 0.0  # scaled out, so that squares do not underflow
+    terms = np.exp(np.where(hit, logs - top, -np.inf))
+    p, effective, error = terms.mean() * math.exp(top), 0.0, math.inf
+    if hit.any():
+        effective = terms.sum() ** 2 / (terms @ terms)
+        error = terms.std() / terms.mean() / math.sqrt(n - 1) if n > 1 else math.inf
+    if direct:
+        middle, half = p + k**2 / (2 * n), k * math.sqrt(p * (1 - p) / n + (k / (2 * n)) ** 2)
+        low, high = np.array([middle - half, middle + half]) / (1 + k**2 / n)
+    else:
+        low, high = (p * (1 - k * error), p * (1 + k * error)) if p else (0, 1)
+    interval = max(float(low), 0.0), min(float(high), 1.0)
+    return Estimate(float(p), interval, float(error), float(effective), excess + threshold, np.exp(logs))
