@@ -23,7 +23,7 @@ from ..sweeps.equations import Equations
 from ..sweeps.stepper import Stepper
 from ..sweeps.sweeps import Sweeps
 
-SHARE = 20_000  # cell unknowns a rank, below which messages cost more than sharing saves
+SHARE = 2_000  # cell unknowns a rank, below which messages cost more than sharing saves
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,11 @@ class Plan:
 
 
 def ranks_for(model: Model, cells: int, forms: list[ufl.Form], share: bool) -> int:
-    """How many ranks should share a mesh. In 1D, a solve is too sequential to share at all."""
+    """How many ranks should share a mesh. In 1D a cell is little work, and so counts for less."""
     comm = model.domain.comm
     if share or comm.size == 1 or not is_movable(model, forms):
         return comm.size
-    work = cells * model.state.ufl_element().dim * (model.domain.mesh.topology.dim > 1)
+    work = cells * model.state.ufl_element().dim // (10 if model.domain.mesh.topology.dim == 1 else 1)
     return max(1, min(work // SHARE, comm.size, cores(comm)))
 
 

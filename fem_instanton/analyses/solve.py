@@ -14,7 +14,7 @@ from ..results.result import Result
 from ..results.series import Path
 from ..runtime.errors import InputError, SolverError, counting, one_of, positive
 from ..runtime.options import petsc_defaults
-from ..runtime.parallel import together, warn
+from ..runtime.parallel import one_thread, together, warn
 from ..statement.problem import Problem
 from ..sweeps.equations import Equations
 from .checkpoints import Checkpoints
@@ -70,6 +70,7 @@ def solve(
     levels = counting("levels", (1 if guess else 2) if levels is None else levels)
     with contextlib.ExitStack() as stack:
         stack.enter_context(petsc_defaults(petsc_options))
+        stack.enter_context(one_thread())
         limit = PETSc.Options().getInt("tao_max_it", counting("max_iterations", max_iterations))
         journal = Journal(progress and comm.rank == 0)
         run = _Run(problem, plan(problem, levels, all_ranks), journal, monitor)

@@ -21,6 +21,7 @@ from ..statement.model import Model
 from ..statement.problem import SCHEMES
 from ..sweeps.discretisation import Discretisation, discretise
 from ..sweeps.equations import Equations
+from ..sweeps.solvers import has_mumps
 from ..sweeps.stepper import Stepper
 from ..sweeps.sweeps import Sweeps
 from .levels import place, ranks_for
@@ -86,7 +87,7 @@ def _factorise_directly(ksp: PETSc.KSP) -> None:
     """A Jacobian at a saddle is indefinite, so it wants a direct solver that pivots."""
     ksp.setType("preonly")
     ksp.pc.setType("lu")
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if has_mumps():
         ksp.pc.setFactorSolverType("mumps")
 
 

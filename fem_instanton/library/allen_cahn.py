@@ -19,9 +19,10 @@ def _flip(domain: fi.Domain, inlet: str, degree: int, p: dict[str, Any]) -> fi.P
     space = fem.functionspace(domain.mesh, ("Lagrange", degree))
     u, v, eta = fem.Function(space), ufl.TestFunction(space), fi.white_noise(domain)
     alpha, sigma0 = constants(domain, p["alpha"], p["sigma0"])
+    dx = domain.dx(degree=2 * degree)
     model = fi.Model(
         u,
-        drift=((alpha * u - u**3) * v - ufl.inner(ufl.grad(u), ufl.grad(v))) * domain.dx,
+        drift=((alpha * u - u**3) * v - ufl.inner(ufl.grad(u), ufl.grad(v))) * dx,
         forcing=-sigma0 * eta * v * domain.ds(inlet),
     )
     well = p["alpha"] ** 0.5

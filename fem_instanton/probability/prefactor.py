@@ -11,7 +11,7 @@ from ..optimisation.curvature import eigensolver, run
 from ..optimisation.penalties import EventPenalty
 from ..results.result import Result
 from ..runtime.errors import InputError, SolverError, counting, positive
-from ..runtime.parallel import dot, norm, together, warn
+from ..runtime.parallel import dot, norm, one_thread, together, warn
 from ..statement.ends import Event
 from ..statement.problem import Problem
 
@@ -77,7 +77,7 @@ def prefactor(
     limits = positive("tolerance", tolerance), counting("max_eigenvalues", max_eigenvalues)
     level, found = single_level(problem, all_ranks), None
     placed = bring(comm, guess, level)
-    with together(comm):
+    with one_thread(), together(comm):
         if level and placed:
             lay(level, placed)
             found = _determinant(level, *limits)

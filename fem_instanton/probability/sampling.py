@@ -13,7 +13,7 @@ from ..analyses.levels import Level, build
 from ..domains.cells import distribute, gather
 from ..results.result import Result
 from ..runtime.errors import InputError, counting, positive, seeded
-from ..runtime.parallel import on_root, together, warn
+from ..runtime.parallel import one_thread, together, warn
 from ..statement.problem import Problem
 from ..sweeps.discretisation import is_movable
 from ..sweeps.equations import Equations
@@ -75,14 +75,14 @@ def sample(
         lay(level, bring(comm, Guess.of_result(instanton, problem), level))  # type: ignore[arg-type]
         centre[:] = sweeps.z
     mine = np.zeros((2, len(shares[comm.rank])))
-    with together(comm):
+    with one_thread(), together(comm):
         for i, number in enumerate(shares[comm.rank]):
             xi = seeded(seed, number).standard_normal(centre.shape)
             if not sweeps.forward(centre + strength * xi):
                 raise sweeps.blow_up(f"Sample {number}")
             mine[:, i] = level.penalty.residual(sweeps.path[-1]), -np.vdot(centre, xi) / strength
     excess, logs = np.hstack(comm.allgather(mine))
-    logs -= on_root(comm, lambda: np.vdot(centre, centre)) / (2 * epsilon)
+    logs -= np.square(centre).sum() / (2 * epsilon)
     estimate = _estimate(excess, logs, event.threshold, confidence, instanton is None)
     if estimate.effective_samples < _FEW:
         cure = "pass the instanton" if instanton is None else "check that it is the only instanton"

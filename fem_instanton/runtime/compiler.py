@@ -20,7 +20,8 @@ from dolfinx import fem, jit
 
 from .parallel import Comm, together
 
-FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
+# Reassociation turns pow(u, 3) into products. Unlike -ffast-math, it keeps NaN and infinity.
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-funsafe-math-optimizations", "-ffp-contract=fast"]
 if platform.machine() == "x86_64":
     FLAGS.append("-march=native")
 

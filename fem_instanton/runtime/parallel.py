@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from threadpoolctl import ThreadpoolController
 
 from .errors import Error, InputError, ResultWarning
 
@@ -30,6 +31,14 @@ def check_launcher() -> None:
         )
 
 
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+def one_thread() -> Any:
+    """Limit BLAS to one thread; as a context manager, for a while. Idle ones spin between sweeps."""
+    return _thread_pools().limit(limits=1)
+
+
 @functools.cache
 def prepare() -> None:
     """Check the stack, and make a parallel run safe. The first domain calls this."""
@@ -41,9 +50,7 @@ def prepare() -> None:
     check_launcher()
     if MPI.COMM_WORLD.size == 1:
         return
-    from threadpoolctl import threadpool_limits
-
-    threadpool_limits(1)
+    one_thread()  # for good: the ranks fill the cores
     report = sys.excepthook
 
     def end_all_ranks(kind: Any, error: BaseException, trace: Any) -> None:

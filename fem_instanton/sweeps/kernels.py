@@ -23,6 +23,7 @@ class Assembler:
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation = discretisation
         self._tables: dict[tuple[int, str, int], tuple[Any, np.ndarray]] = {}
+        self._coordinates: dict[tuple[str, int], np.ndarray] = {}
 
     def kernel(
         self,
@@ -80,6 +81,9 @@ class Assembler:
                 self._tables[key] = dofs, np.ascontiguousarray(dofs[cells], np.int32)
             return pointer(self._tables[key][1]), sides * dofs.shape[1]
 
+        nodes = mesh.geometry.dofmaps[0]
+        if (kind, id) not in self._coordinates:
+            self._coordinates[kind, id] = mesh.geometry.x[nodes[cells]]
         gathers, offset = [], 0
         for k, (tape, dofs) in enumerate(inputs):
             if integral.enabled_coefficients[k]:
@@ -101,8 +105,8 @@ class Assembler:
             "inputs": array,
             "input_count": len(gathers),
             "input_width": offset,
-            "x": ffi.cast("double *", mesh.geometry.x.ctypes.data),
-            **dict(zip(("nodes", "node_count"), table(mesh.geometry.dofmaps[0]))),
+            "x": pointer(self._coordinates[kind, id]),
+            "x_width": 3 * sides * nodes.shape[1],
             **dict(zip(("dofs", "width"), table(rows))),
         }
 

@@ -26,7 +26,7 @@ static void integrate(const Integral *integral, const double *c, long step, int 
                       double *restrict out) {
   const Integral it = *integral;
   const double *sources[it.input_count + 1];
-  double w[it.input_width + 1], x[3 * it.node_count], result[it.width];
+  double w[it.input_width + 1], result[it.width];
   for (int j = 0; j < it.input_count; j++) sources[j] = row(it.inputs[j].tape, step, stage);
   for (int k = 0; k < it.width; k++) result[k] = 0;
   for (long e = 0; e < it.entities; e++) {
@@ -34,9 +34,8 @@ static void integrate(const Integral *integral, const double *c, long step, int 
       const Gather g = it.inputs[j];
       for (int k = 0; k < g.width; k++) w[g.offset + k] = sources[j][g.dofs[e * g.width + k]];
     }
-    for (int k = 0; k < it.node_count; k++)
-      memcpy(x + 3 * k, it.x + 3L * it.nodes[e * it.node_count + k], 3 * sizeof *x);
-    ((Tabulate)it.tabulate)(result, w, c, x, it.local ? it.local + e * it.sides : NULL,
+    ((Tabulate)it.tabulate)(result, w, c, it.x + e * it.x_width,
+                            it.local ? it.local + e * it.sides : NULL,
                             it.permutation ? it.permutation + e * it.sides : NULL, NULL);
     for (int k = 0; k < it.width; k++) {
       out[it.dofs[e * it.width + k]] += result[k];

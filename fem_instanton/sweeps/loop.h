@@ -15,8 +15,8 @@ typedef struct {
   unsigned char *permutation; /* of each side's quadrature points, or NULL */
   Gather *inputs;
   int input_count, input_width;
-  double *x;
-  int *nodes, node_count;
+  double *x;                  /* each entity's own copy of its nodes' coordinates */
+  int x_width;
   int *dofs, width;           /* where the result goes */
 } Integral;
 

@@ -9,9 +9,15 @@ from ..domains.fields import field_numbers
 from ..runtime.options import petsc_defaults
 from .discretisation import Discretisation
 
-# The most unknowns for which a reused LU beats a Krylov method, by the mesh's dimension.
-DIRECT_LIMIT = {1: np.inf, 2: 40_000, 3: 4_000}
-_STIFF = 200  # the ratio of W's diagonal to that of M/dt from which multigrid pays
+# The ratio of W's diagonal to that of M/dt: below the first, Jacobi needs some 20 iterations,
+# and above the second, multigrid is quicker.
+_MILD, _STIFF = 20, 200
+# The most unknowns to factorise, by the mesh's dimension. docs/performance.md has the reasons.
+_LIMITS = {
+    "mild": {1: np.inf, 2: 80_000, 3: 4_000},
+    "stiff": {1: np.inf, 2: 1_000_000, 3: 300_000},
+    "once": {1: np.inf, 2: 2_000, 3: 500},
+}
 
 
 def decouple(d: Discretisation, matrix: PETSc.Mat, negligible: float) -> PETSc.Mat:
@@ -47,25 +53,42 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
 
 
 def configure(
-    ksp: PETSc.KSP, d: Discretisation, matrix: PETSc.Mat, mass: np.ndarray, symmetric: bool
+    ksp: PETSc.KSP,
+    d: Discretisation,
+    matrix: PETSc.Mat,
+    mass: np.ndarray,
+    symmetric: bool,
+    reused: bool = True,
 ) -> None:
     """Choose a solver for `matrix`, whose mass term has the diagonal `mass`. Options override it.
 
     Krylov methods run to rounding error, or the gradient would not be that of the cost.
     """
+    size, ranks, dim = matrix.size[0], d.comm.size, d.mesh.topology.dim
+    diagonal = matrix.getDiagonal().array
+    ratios = np.where(diagonal == 1, 1, diagonal / mass)  # 1 marks a Dirichlet row
+    stiffness = d.comm.allreduce(np.abs(ratios).sum()) / size
+    limit = _LIMITS[("mild" if stiffness < _MILD else "stiff") if reused else "once"][dim]
     ksp.setOperators(matrix)
-    ksp.setTolerances(rtol=1e-12, max_it=2000)
-    chosen = PETSc.Options(ksp.prefix or None)
+    ksp.setTolerances(rtol=1e-12, max_it=5000)
     with petsc_defaults():
-        iterative = chosen.getString("ksp_type", "preonly") != "preonly"
-        iterative |= chosen.getString("pc_type", "lu") not in ("lu", "cholesky", "redundant")
-        if matrix.size[0] <= DIRECT_LIMIT[d.mesh.topology.dim] and not iterative:
+        asked = PETSc.Options(ksp.prefix or None)
+        pc, method = asked.getString("pc_type", ""), asked.getString("ksp_type", "preonly")
+        direct = pc in ("lu", "cholesky", "redundant") if pc else size <= limit
+        if direct and (pc or method == "preonly"):
             ksp.setType("preonly")
-            ksp.pc.setType("lu" if d.comm.size == 1 else "redundant")
+            # PETSc's own solves are three times quicker than MUMPS', but each rank makes all of them.
+            large = size > {1: np.inf, 2: 80_000 if ranks > 4 else np.inf, 3: 8_000}[dim]
+            if (large or (ranks > 1 and pc in ("lu", "cholesky"))) and has_mumps():
+                ksp.pc.setType(pc or ("cholesky" if symmetric else "lu"))
+                ksp.pc.setFactorSolverType("mumps")
+            else:
+                ksp.pc.setType("lu" if ranks == 1 else "redundant")
         else:
-            diagonal = matrix.getDiagonal().array
-            ratios = np.where(diagonal == 1, 1, diagonal / mass)  # 1 marks a Dirichlet row
-            mean = d.comm.allreduce(np.abs(ratios).sum()) / matrix.size[0]
             ksp.setType("cg" if symmetric else "gmres")
-            ksp.pc.setType("gamg" if mean > _STIFF else "jacobi")
+            ksp.pc.setType("gamg" if stiffness > _STIFF else "jacobi")
         ksp.setFromOptions()
+
+
+def has_mumps() -> bool:
+    return PETSc.Sys.hasExternalPackage("mumps")
