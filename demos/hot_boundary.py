@@ -5,7 +5,7 @@ import numpy as np
 import fem_instanton as fi
 from fem_instanton.library import hot_boundary
 
-with fi.Script(hot_boundary, flags={"epsilon": 0.5, "samples": 4000, "seed": 0}) as script:
+with fi.Script(hot_boundary, flags={"epsilon": 0.25, "samples": 4000, "seed": 0}) as script:
     problem = script.problem()
     draws = {name: getattr(script.args, name) for name in ("epsilon", "samples", "seed")}
     result = script.solve(problem)

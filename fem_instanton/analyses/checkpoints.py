@@ -69,7 +69,9 @@ class Checkpoints:
         saved = content["problem"]
         for name in {**saved, **self.identity}:
             if saved.get(name) != self.identity.get(name):
-                raise self.foreign(f"{name} is {saved.get(name)} there, and {self.identity.get(name)} here")
+                raise self.foreign(
+                    f"{name} is {saved.get(name)} there, and {self.identity.get(name)} here"
+                )
         return Guess(content["path"], list(content["noise"].values()), content["shift"]), content
 
     def foreign(self, difference: str) -> InputError:

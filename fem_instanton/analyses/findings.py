@@ -10,7 +10,7 @@ from ..optimisation.hamiltonian import hamiltonian_drift
 from ..optimisation.penalties import EventPenalty, TargetPenalty
 from ..optimisation.strategy import Search
 from ..results.result import Result
-from ..results.series import carry
+from ..results.series import Series, carry
 from ..runtime.parallel import norm, together
 from ..statement.ends import Event
 from ..statement.problem import Problem
@@ -43,7 +43,7 @@ def refines(problem: Problem, guess: Result) -> bool:
 def refinement_error(
     problem: Problem, coarser: list[float], finest: Plan, found: dict[str, Any]
 ) -> float | None:
-    """Richardson's estimate for order 2, from the cells, steps, action and miss of another level."""
+    """Richardson's estimate for order 2, from another level's cells, steps, action and miss."""
     if not coarser:
         return None
     cells, steps, action, free_miss = coarser
@@ -57,7 +57,8 @@ def refinement_error(
 def findings(problem: Problem, level: Level | None, search: Search | None) -> dict[str, Any]:
     """The arguments of a `Result` that follow from the path. Collective on the problem's ranks."""
     model, comm = problem.model, problem.model.domain.comm
-    numbers, series, noise = None, {}, {}
+    series: dict[str, Series] = {}
+    numbers, noise = None, {}
     with together(comm):
         if level and search:
             numbers, series = _measure(level, search)
@@ -67,7 +68,10 @@ def findings(problem: Problem, level: Level | None, search: Search | None) -> di
         wanted = name in ("path", "theta") or not isinstance(problem.end, Event)
         found[name] = carry(comm, series.get(name), model.state.function_space) if wanted else None
     if comm.bcast(level and level.d.domain is not model.domain):
-        spaces = {s.name: fem.functionspace(model.domain.mesh, s.eta.ufl_element()) for s in model._sources}
+        spaces = {
+            s.name: fem.functionspace(model.domain.mesh, s.eta.ufl_element())
+            for s in model._sources
+        }
         noise = {name: carry(comm, noise.get(name), space) for name, space in spaces.items()}  # type: ignore[misc]
     return found | {
         "domain": model.domain,
@@ -94,7 +98,9 @@ def _measure(level: Level, search: Search) -> tuple[dict[str, Any], dict[str, An
         "end_miss": 0.0 if search.needless else miss,
         "multiplier": penalty.multiplier(end) if isinstance(penalty, EventPenalty) else None,
         "residual": residual,
-        "hamiltonian_drift": hamiltonian_drift(sweeps, theta) if level.d.model._autonomous else None,
+        "hamiltonian_drift": hamiltonian_drift(sweeps, theta)
+        if level.d.model._autonomous
+        else None,
         "_free_miss": search.free_miss,
     }
     series = {

@@ -35,7 +35,9 @@ class Guess:
             raise InputError(f"A guess is a Result, not a {type(result).__name__}.")
         model, mesh = problem.model, result.domain.mesh
         if model.domain.comm.Compare(mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-            raise InputError("The result lives on other ranks than the problem. Load it with their comm.")
+            raise InputError(
+                "The result lives on other ranks than the problem. Load it with their comm."
+            )
         theirs = [len(series.names) for series in (result.path, *result.noise.values())]
         ours = [len(model.names), *(int(np.prod(s.eta.ufl_shape)) for s in model._sources)]
         if theirs != ours or mesh.geometry.dim != model.domain.mesh.geometry.dim:
@@ -45,13 +47,16 @@ class Guess:
 
 def bring(comm: Comm, guess: Guess | None, level: Level | None) -> Guess | None:
     """Interpolate a guess in space. Rank 0 has both arguments; other ranks may lack either."""
-    count, shift, action = comm.bcast(guess and (len(guess.noises), _number(guess.shift), guess.action))
+    count, shift, action = comm.bcast(
+        guess and (len(guess.noises), _number(guess.shift), guess.action)
+    )
     given = [guess.path, *guess.noises] if guess else [None] * (1 + count)
     spaces = level.spaces() if level else [None] * (1 + count)
     path, *noises = (carry(comm, series, space) for series, space in zip(given, spaces))
     if shift is None:
-        shift = carry(comm, guess and guess.shift, spaces[0])  # type: ignore[arg-type]
-    return path and Guess(path, noises, shift, action)  # type: ignore[arg-type]
+        field = guess.shift if guess and isinstance(guess.shift, Series) else None
+        shift = carry(comm, field, spaces[0])
+    return Guess(path, list(filter(None, noises)), shift, action) if path else None
 
 
 def _number(shift: Series | float) -> float | None:
@@ -68,7 +73,11 @@ def lay(level: Level, guess: Guess, scale: float = 1.0, offset: float = 0.0) -> 
     sweeps.path[:] = guess.path._rows(scale * level.times + offset)
     sweeps.adopt()
     shift = guess.shift
-    level.penalty.shift = shift.array[0, : level.d.owned] if isinstance(shift, Series) else shift + 0 * level.penalty.shift
+    level.penalty.shift = (
+        shift.array[0, : level.d.owned]
+        if isinstance(shift, Series)
+        else shift + 0 * level.penalty.shift
+    )
 
 
 def follow(level: Level, guess: Guess, feedback: Feedback) -> float:

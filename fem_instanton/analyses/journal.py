@@ -37,9 +37,9 @@ class Journal:
         self.rows.append([row[name] for name in COLUMNS])
         if time.perf_counter() - self._said > min(max(_PAUSE, self.seconds / 20), 60):
             self.say(
-                "  {seconds:6.0f} s {gradient_evaluations:6d} gradients  cost {cost:<10.6g} action "
-                "{action:<10.6g} miss {end_miss:<8.2g} |gradient| {gradient_norm:<8.2g} penalty "
-                "{penalty:.3g}".format(**row)
+                "  {seconds:6.0f} s {gradient_evaluations:6.0f} gradients  cost {cost:<10.6g} "
+                "action {action:<10.6g} miss {end_miss:<8.2g} |gradient| {gradient_norm:<8.2g} "
+                "penalty {penalty:.3g}".format(**row)
             )
 
     def history(self) -> dict[str, np.ndarray]:

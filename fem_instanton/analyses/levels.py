@@ -35,8 +35,11 @@ class Plan:
     steps: int
     ranks: int
 
-    def __str__(self) -> str:
-        return f"{self.cells} cell{'s' * (self.cells > 1)} × {self.steps} steps"
+    def describe(self, ranks: int) -> str:
+        size = f"{self.cells} cell{'s' * (self.cells > 1)} × {self.steps} steps"
+        if self.ranks < ranks:
+            return f"{size}, on {self.ranks} of {ranks} ranks; the others sleep"
+        return f"{size}, on {ranks} ranks" if ranks > 1 else size
 
 
 def ranks_for(model: Model, cells: int, forms: list[ufl.Form], share: bool) -> int:
@@ -44,7 +47,9 @@ def ranks_for(model: Model, cells: int, forms: list[ufl.Form], share: bool) -> i
     comm = model.domain.comm
     if share or comm.size == 1 or not is_movable(model, forms):
         return comm.size
-    work = cells * model.state.ufl_element().dim // (10 if model.domain.mesh.topology.dim == 1 else 1)
+    work = (
+        cells * model.state.ufl_element().dim // (10 if model.domain.mesh.topology.dim == 1 else 1)
+    )
     return max(1, min(work // SHARE, comm.size, cores(comm)))
 
 
@@ -121,12 +126,14 @@ class Level:
         return [self.d.space, *(control.space for control in self.stepper.controls)]
 
 
-def build(problem: Problem, equations: Equations, domain: Domain | None, steps: int) -> Level | None:
+def build(
+    problem: Problem, equations: Equations, domain: Domain | None, steps: int
+) -> Level | None:
     """Collective on the problem's ranks; `domain` is None on those that take no part."""
     states = [state for state in (problem._start, problem._target) if state is not None]
     d = discretise(equations, domain, [problem._end_form], states)
     with together(problem.model.domain.comm):
-        level = d and Level(problem, d, steps)
+        level = Level(problem, d, steps) if d else None
     return level
 
 

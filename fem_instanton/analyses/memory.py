@@ -47,8 +47,8 @@ def history_that_fits(comm: Comm, level: Level | None, theta: bool, limit: float
     history, needed, free = min(comm.allgather(min(fits)))
     if history < SHORTEST:
         raise InputError(
-            f"This problem needs {needed / 1e9:.3g} GB of memory on a node, and {free / 1e9:.3g} GB "
-            "are available. Use fewer steps or cells, or more nodes."
+            f"This problem needs {needed / 1e9:.3g} GB of memory on a node, which has "
+            f"{free / 1e9:.3g} GB available. Use fewer steps or cells, or more nodes."
         )
     return int(history)
 

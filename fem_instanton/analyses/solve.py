@@ -89,7 +89,7 @@ def solve(
         result = run.climb(start, None if memory is None else positive("memory", memory))
     if not (result.converged and result.reached):
         warn(comm, result.verdict)
-    elif (result.action_error or 0) > 0.05 * result.action:
+    elif result.action_error and result.action_error > 0.05 * result.action:
         error = f"{result.action_error / result.action:.0%}"
         warn(comm, f"The action's discretisation error is about {error}. Use more steps or cells.")
     return result
@@ -133,24 +133,21 @@ class _Run:
         if history < HISTORY:
             journal.say(f"The LMVM history is cut to {history} to fit the memory.")
         guess, guessed = given, given is not None
-        for self.index in range(self.index, len(self.plans)):
-            outline, last = self.plans[self.index], self.index == len(self.plans) - 1
-            idle = f", on {outline.ranks} of {comm.size} ranks; the others sleep"
-            journal.say(
-                f"Level {self.index + 1} of {len(self.plans)}: {outline}"
-                + (idle if outline.ranks < comm.size else f", on {comm.size} ranks" * (comm.size > 1))
-            )
+        for index in range(self.index, len(self.plans)):
+            self.index, outline, last = index, self.plans[index], index == len(self.plans) - 1
+            journal.say(f"Level {index + 1} of {len(self.plans)}: {outline.describe(comm.size)}")
             try:
                 level = finest if last else self._build(outline)
                 start = bring(comm, guess, level) if guessed else None
                 with together(comm):
                     search, outcome = self._search(level, start) if level else (None, None)
-                useful = search and (outcome.reached or self.course.crossed_at or search.exhausted)
+                spent = self.course.iterations >= self.options["max_iterations"]
+                useful = outcome and (outcome.reached or self.course.crossed_at or spent)
             except (SolverError, InputError) as error:
                 if last or self.saved_cost is not None:
                     raise
                 journal.say(f"  This level is too coarse, and is left out. {error}")
-                useful = False
+                useful = None
             if last:
                 break
             self.saved_cost = None
@@ -158,7 +155,7 @@ class _Run:
                 (useful, self.course, self.coarser, journal.sweeps, journal.rows)
             )
             if useful:
-                guess, guessed = level and Guess.of_level(level), True
+                guess, guessed = Guess.of_level(level) if level else None, True
                 self.course.last_miss = np.inf
             else:
                 guess, guessed = given, given is not None
@@ -186,7 +183,9 @@ class _Run:
                     self.monitor(row)
 
         try:
-            search = Search(self.problem, level.sweeps, level.penalty, self.course, watch=watch, **self.options)
+            search = Search(
+                self.problem, level.sweeps, level.penalty, self.course, watch=watch, **self.options
+            )
             if guess:
                 search.choose_weight(guess.action)
                 self._check(follow(level, guess, search.feedback))
@@ -205,7 +204,9 @@ class _Run:
         """A checkpoint's noise must cost what it did, whatever else might have changed."""
         saved = self.saved_cost
         if self.checkpoints and saved is not None and not np.isclose(cost, saved, rtol=1e-5):
-            raise self.checkpoints.foreign(f"its noise costs {cost:.6g} here, and {saved:.6g} there")
+            raise self.checkpoints.foreign(
+                f"its noise costs {cost:.6g} here, and {saved:.6g} there"
+            )
 
     def _result(self, level: Level | None, search: Search | None, outcome: Any) -> Result:
         found = findings(self.problem, level, search)

@@ -36,11 +36,11 @@ def _prepare(model: Model, state: Any, ito: bool = False) -> tuple[Discretisatio
     given = as_function(model.state.function_space, state, "The state")
     domain = place(model.domain, ranks_for(model, model.domain._cell_count, [], False))
     d = discretise(Equations(model, ito), domain, states=[given])
-    return d, d and d.state(given)
+    return d, d.state(given) if d else None
 
 
 def _home(model: Model, d: Discretisation | None, times: Any, rows: Any) -> Series:
-    series = d and Series(d.space, np.asarray(times, float), np.array(rows), model.names)
+    series = Series(d.space, np.asarray(times, float), np.array(rows), model.names) if d else None
     return carry(model.domain.comm, series, model.state.function_space)  # type: ignore[return-value]
 
 
@@ -94,7 +94,7 @@ def _factorise_directly(ksp: PETSc.KSP) -> None:
 def steady_state(model: Model, guess: Any, *, tolerance: float = 1e-10) -> fem.Function:
     """The zero of the drift (at t = 0) that Newton's method finds from `guess`. Collective.
 
-    It may be unstable; `eigenvalues` tells. `tolerance` bounds the last step, relative to the state.
+    It may be unstable; `eigenvalues` tells. `tolerance` bounds the last step's relative size.
     """
     positive("tolerance", tolerance)
     d, u = _prepare(model, guess)
@@ -105,7 +105,11 @@ def steady_state(model: Model, guess: Any, *, tolerance: float = 1e-10) -> fem.F
 
 
 def _newton(d: Discretisation, start: np.ndarray, tolerance: float) -> np.ndarray:
-    u, drift, jacobian = d.function(d.equations.u), d.form(d.model._drift), d.form(d.equations.drift_jacobian)
+    u, drift, jacobian = (
+        d.function(d.equations.u),
+        d.form(d.model._drift),
+        d.form(d.equations.drift_jacobian),
+    )
     matrix = dolfinx.fem.petsc.create_matrix(jacobian)
     matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     x, r = matrix.createVecs()
@@ -165,7 +169,9 @@ def eigenvalues(model: Model, state: Any, *, count: int = 4) -> np.ndarray:
 def _spectrum(d: Discretisation, count: int) -> np.ndarray:
     free = np.setdiff1d(np.arange(d.owned), d.fixed) + d.mass.getOwnershipRange()[0]
     rows = PETSc.IS().createGeneral(free.astype(PETSc.IntType), d.comm)
-    jacobian, mass = (m.createSubMatrix(rows, rows) for m in (d.matrix(d.equations.drift_jacobian), d.mass))
+    jacobian, mass = (
+        m.createSubMatrix(rows, rows) for m in (d.matrix(d.equations.drift_jacobian), d.mass)
+    )
     eps, size = SLEPc.EPS().create(d.comm), mass.size[0]
     eps.setOptionsPrefix("spectrum_")
     eps.setOperators(jacobian, mass)

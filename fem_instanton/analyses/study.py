@@ -33,21 +33,39 @@ class Study:
     @property
     def actions(self) -> np.ndarray:
         """Each case's action, or NaN where it has no valid answer."""
-        return np.array([s["action"] if s["converged"] and s["reached"] else np.nan for s in self.summaries])
+        return np.array(
+            [s["action"] if s["converged"] and s["reached"] else np.nan for s in self.summaries]
+        )
 
     def summary(self) -> dict[str, Any]:
         """The summary of the case of least cost, with the verdict and the work of all `cases`."""
         cases = self.summaries
-        totals: dict[str, Any] = {k: all(case[k] for case in cases) for k in ("converged", "reached")}
-        totals |= {k: sum(case.get(k, 0) for case in cases) for k in ("gradient_evaluations", "seconds")}
-        best = min(cases, key=lambda case: (not (case["converged"] and case["reached"]), case.get("cost", np.inf)))
+        totals: dict[str, Any] = {
+            k: all(case[k] for case in cases) for k in ("converged", "reached")
+        }
+        totals |= {
+            k: sum(case.get(k, 0) for case in cases) for k in ("gradient_evaluations", "seconds")
+        }
+        best = min(
+            cases,
+            key=lambda case: (
+                not (case["converged"] and case["reached"]),
+                case.get("cost", np.inf),
+            ),
+        )
         return best | totals | {"ranks": self._comm.size, self.name: self.values, "cases": cases}
 
     def __repr__(self) -> str:
-        lines = [f"{self.name:>10} {'action':>10} {'end miss':>10} {'gradients':>10} {'seconds':>8}"]
+        lines = [
+            f"{self.name:>10} {'action':>10} {'end miss':>10} {'gradients':>10} {'seconds':>8}"
+        ]
         columns = " {action:10.5g} {end_miss:10.3g} {gradient_evaluations:10d} {seconds:8.1f}"
         for value, action, summary in zip(self.values, self.actions, self.summaries):
-            figures = f" NO VALID ANSWER. {summary['verdict']}" if np.isnan(action) else columns.format(**summary)
+            figures = (
+                f" NO VALID ANSWER. {summary['verdict']}"
+                if np.isnan(action)
+                else columns.format(**summary)
+            )
             lines.append(f"{value:>10{'.6g' if isinstance(value, float) else ''}}{figures}")
         return "\n".join(lines)
 

@@ -73,6 +73,8 @@ def _wave(level: Level, random: np.random.Generator, theta: bool) -> np.ndarray:
         waves = [lambda x, c=c, k=k, p=phases[0]: 1.5 + np.sin(k @ x + p + c) for c in range(count)]
         profile = as_function(space, waves, "The test noise").x.array
         rows = np.outer(np.sin(4 * level.middles / level.problem.T + phases[1]), profile)
-        parts.append(rows[:, : level.d.owned] if theta else level.stepper.controls[i].whiten(rows, 1))
+        parts.append(
+            rows[:, : level.d.owned] if theta else level.stepper.controls[i].whiten(rows, 1)
+        )
     vector = np.ascontiguousarray(np.hstack(parts))
     return vector / norm(level.comm, vector)

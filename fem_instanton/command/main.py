@@ -15,7 +15,9 @@ from .script import Script, fail, parse, say
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="fem-instanton", description=__doc__.partition(": ")[2])
     commands = parser.add_subparsers(dest="command", required=True)
-    run = commands.add_parser("run", help="solve a model of the library; NAME --help lists its flags")
+    run = commands.add_parser(
+        "run", help="solve a model of the library; NAME --help lists its flags"
+    )
     run.add_argument("name", choices=library.__all__, metavar="NAME", help="%(choices)s")
     run.add_argument("flags", nargs=argparse.REMAINDER, help="those of the demos")
     show = commands.add_parser("show", help="print a result")
@@ -27,7 +29,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--out", type=Path, help=f"a file ({suffixes}); default: beside FILE")
         command.add_argument("--series", help="path, theta or the name of a noise")
         command.add_argument("--frames", type=int, metavar="N", help="the number of times to keep")
-    plot.add_argument("--history", action="store_true", help="draw the action spent and convergence")
+    plot.add_argument(
+        "--history", action="store_true", help="draw the action spent and convergence"
+    )
     return parser
 
 

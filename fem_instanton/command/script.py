@@ -41,7 +41,9 @@ def parse(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> argparse
 def fail(error: Error | Interrupted) -> NoReturn:
     """End with the message of an error that all ranks have."""
     say(f"Error: {error}" if isinstance(error, Error) else error, sys.stderr)
-    sys.exit(128 + error.args[0] if isinstance(error, Interrupted) else 1 + isinstance(error, InputError))
+    sys.exit(
+        128 + error.args[0] if isinstance(error, Interrupted) else 1 + isinstance(error, InputError)
+    )
 
 
 @contextlib.contextmanager
@@ -149,7 +151,10 @@ class Script:
     def report(self, **figures: Any) -> None:
         """Add `figures` to `summary.json`."""
         self._summary |= figures
-        finite = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in self._summary.items()}
+        finite = {
+            k: None if isinstance(v, float) and not math.isfinite(v) else v
+            for k, v in self._summary.items()
+        }
         with atomically(self._comm, self.out / "summary.json") as file, together(self._comm):
             if self._comm.rank == 0:
                 file.write_text(json.dumps(finite, indent=2) + "\n")
@@ -169,7 +174,9 @@ class Script:
         return self.out / (name if self._valid else f"failed_{name}")
 
 
-def _parser(description: str | None, name: str, defaults: dict[str, Any]) -> argparse.ArgumentParser:
+def _parser(
+    description: str | None, name: str, defaults: dict[str, Any]
+) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description,
         epilog="PETSc's options, such as -tao_monitor or -ksp_type cg, are passed on.",

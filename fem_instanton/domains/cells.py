@@ -1,6 +1,6 @@
 """A whole mesh as plain arrays on one rank: the way into, and out of, a distributed domain."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import basix.ufl
 import numpy as np
@@ -27,18 +27,17 @@ class Cells:
     # Each row is (cell, local number of the facet or vertex; 0 for the cell itself).
     groups: dict[Key, np.ndarray] = field(default_factory=dict)
 
+    def outline(self) -> "Cells":
+        """The same mesh with no cells, as the other ranks start with it."""
+        vertices = None if self.vertices is None else self.vertices[:0]
+        return replace(self, points=self.points[:0], nodes=self.nodes[:0], vertices=vertices)
+
 
 def distribute(comm: Comm, cells: Cells | None) -> Domain:
     """Spread rank 0's `cells` over `comm`. Their order becomes `original_cell_index`."""
     prepare()
-    if cells is not None and comm.rank == 0:
-        outline = Cells(
-            **vars(cells)
-            | {"points": cells.points[:0], "nodes": cells.nodes[:0]}
-            | {"vertices": None if cells.vertices is None else cells.vertices[:0]}
-        )
-    outline = comm.bcast(outline if comm.rank == 0 else None)
-    mine = cells if cells is not None and comm.rank == 0 else outline
+    outline = comm.bcast(cells.outline() if cells else None)
+    mine = cells if cells and comm.rank == 0 else outline
     if mine.vertices is None:
         mesh = _create(comm, mine.shape, mine.degree, mine.nodes, mine.points)
     else:
@@ -132,6 +131,8 @@ def gather(domain: Domain) -> Cells:
         domain._periodic,
     )
     for (kind, name), group in domain._groups.items():
-        held = np.arange(len(local))[:, None] if kind == "region" else links(domain._dimension(kind))
+        held = (
+            np.arange(len(local))[:, None] if kind == "region" else links(domain._dimension(kind))
+        )
         cells.groups[kind, name] = np.argwhere(gather_cellwise(mesh, np.isin(held, group.entities)))
     return cells

@@ -223,7 +223,9 @@ class Domain:
         kind, name = keys[0][0], "#" + "+".join(name for _, name in keys)
 
         def unite(domain: Domain) -> None:
-            domain._add(kind, name, np.concatenate([_find(domain._groups, *k).entities for k in keys]))
+            domain._add(
+                kind, name, np.concatenate([_find(domain._groups, *k).entities for k in keys])
+            )
 
         if (kind, name) not in self._groups:
             unite(self)

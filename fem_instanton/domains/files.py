@@ -172,7 +172,10 @@ def _cells(points: np.ndarray, blocks: list[Block]) -> Cells:
     dim = max((block[1] for block in blocks), default=0)
     kinds = sorted({kind for kind, d, *_ in blocks if d == dim})
     if len(kinds) != 1 or kinds[0] not in _SHAPES:
-        raise InputError(f"it has cells of the type {' and '.join(kinds) or 'none'}; use one of {', '.join(_SHAPES)}")
+        raise InputError(
+            f"it has cells of the type {' and '.join(kinds) or 'none'}; "
+            f"use one of {', '.join(_SHAPES)}"
+        )
     shape, degree = _SHAPES[kinds[0]]
     nodes = np.vstack([nodes for _, d, nodes, _ in blocks if d == dim])
     nodes = nodes[:, dio.utils.cell_perm_vtk(dmesh.CellType[shape], nodes.shape[1])]

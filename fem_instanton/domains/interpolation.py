@@ -139,7 +139,9 @@ class Interpolation:
             same = source and target and source.mesh is target.mesh and move is None
             probe = None
             if not all(comm.allgather(bool(same))):
-                x, seek = (target.coordinates(d) if target else np.empty((0, 3)) for d in (0, _INWARD))
+                x, seek = (
+                    target.coordinates(d) if target else np.empty((0, 3)) for d in (0, _INWARD)
+                )
                 if move:
                     x, seek = x + move(seek) - seek, move(seek)
                 probe = Probe(comm, source and source.mesh, x, seek)

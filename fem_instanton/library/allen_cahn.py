@@ -28,7 +28,13 @@ def _flip(domain: fi.Domain, inlet: str, degree: int, p: dict[str, Any]) -> fi.P
     well = p["alpha"] ** 0.5
     end = fi.Target(well, penalty=p["penalty"])
     return fi.Problem(
-        model, start=-well, end=end, T=p["T"], steps=p["steps"], tolerance=p["tolerance"], parameters=p
+        model,
+        start=-well,
+        end=end,
+        T=p["T"],
+        steps=p["steps"],
+        tolerance=p["tolerance"],
+        parameters=p,
     )
 
 
@@ -41,7 +47,7 @@ def allen_cahn(
     penalty: float = 200.0,
     tolerance: float = 1e-3,
     cells: int = 32,
-    steps: int = 800,
+    steps: int = 1600,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> fi.Problem:
     """From −√alpha to +√alpha on [0, length], with noise in the flux at the left end.

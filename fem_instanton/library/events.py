@@ -38,10 +38,10 @@ def hot_boundary(
     kappa: float = 1.0,
     beta: float = 1.0,
     sigma0: float = 1.0,
-    threshold: float = 1.0,
+    threshold: float = 0.8,
     T: float = 1.0,
-    cells: int = 16,
-    steps: int = 100,
+    cells: int = 32,
+    steps: int = 200,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> fi.Problem:
     """A noisy heat flux enters a radiating rod, and its far end reaches u(1, T) ≥ threshold.

@@ -40,7 +40,7 @@ def fitzhugh_nagumo(
     state, (v, w), eta = fem.Function(space), ufl.TestFunction(space), fi.white_noise(domain)
     U, V = state
     roots = np.roots([-gamma1 / 3, 0, gamma1 - 1, -gamma2])
-    lowest = roots[abs(roots.imag) < 1e-9].real.min()
+    lowest = float(roots[abs(roots.imag) < 1e-9].real.min())
     rest = [lowest, lowest - lowest**3 / 3]
     nu1, nu2, delta, gamma1, gamma2, sigma0 = constants(
         domain, nu1, nu2, delta, gamma1, gamma2, sigma0
@@ -61,7 +61,10 @@ def _pulse(model: fi.Model, rest: list[float], length: float) -> fem.Function:
     def seed(x: np.ndarray) -> list[np.ndarray]:
         """A bump of U, with one of V on its left that keeps it from spreading there."""
         s = x[0] - length / 2
-        return [rest[0] + 3 * np.exp(-((s / 5) ** 2)), rest[1] + 1.5 * np.exp(-((s + 10) ** 2) / 49)]
+        return [
+            rest[0] + 3 * np.exp(-((s / 5) ** 2)),
+            rest[1] + 1.5 * np.exp(-((s + 10) ** 2) / 49),
+        ]
 
     run = relax(model, seed, 400, 0.05)
     x, U = profile(run, length)

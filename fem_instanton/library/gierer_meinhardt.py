@@ -31,7 +31,13 @@ def _merge(domain: fi.Domain, eta: ufl.Coefficient, p: dict[str, Any], *y: float
     start, target = (_peaks(model, p["d"], at, y) for at in ([0.25, 0.75], [0.5]))
     end = fi.Target(target, penalty=p["penalty"])
     return fi.Problem(
-        model, start=start, end=end, T=p["T"], steps=p["steps"], tolerance=p["tolerance"], parameters=p
+        model,
+        start=start,
+        end=end,
+        T=p["T"],
+        steps=p["steps"],
+        tolerance=p["tolerance"],
+        parameters=p,
     )
 
 
@@ -44,7 +50,7 @@ def _peaks(model: fi.Model, width: float, at: list[float], y: tuple[float, ...])
     state = fi.steady_state(model, relax(model, [bumps, 1.0], 30, 0.05).at(30))
     line = [(x, *y) for x in np.linspace(0, 1, 201)]
     A = relax(model, state, 0.05, 0.05).sample(line)[0, :, 0]
-    high = A > 0.5 * (A.max() + A.min())
+    high = 0.5 * (A.max() + A.min()) < A
     if np.ptp(A) < 0.05 * A.max() or high[0] or np.sum(np.diff(high)) != 2 * len(at):
         raise fi.InputError(f"These parameters have no steady state with {len(at)} peak(s).")
     return state

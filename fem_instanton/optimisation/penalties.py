@@ -90,7 +90,9 @@ class EventPenalty:
 
     @cached_property
     def _second(self) -> fem.Form | None:
-        form = expand_derivatives(ufl.derivative(self._slope, self.d.equations.u, self.d.equations.du))
+        form = expand_derivatives(
+            ufl.derivative(self._slope, self.d.equations.u, self.d.equations.du)
+        )
         return None if form.empty() else self.d.form(form)
 
     def _load(self, u: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""From a small gradient to an answer: the penalty's schedule, and the escapes from false endings."""
+"""From a small gradient to an answer: the penalty's schedule, and escapes from false endings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -142,7 +142,7 @@ class Search:
     def _minimise(self, feedback: bool = False) -> str | None:
         """Run cycles of LMVM at the penalty in force. Returns the reason, if they failed."""
         course, coordinates = self.course, self.feedback if feedback else self.coordinates
-        began, stalls = course.iterations, 0
+        began, stalls, count, settled = course.iterations, 0, 0, False
 
         def done(cost: float, slope: float) -> bool:
             nonlocal count, settled
@@ -224,9 +224,13 @@ class Search:
             failure = "negative curvature was found again and again"
         reason = f"Not converged: {failure} ({gradient})." if failure else f"Converged: {gradient}."
         if miss > self.allowed:
-            reason += f" The target is not reached: the end miss is {miss:.3g}, above {self.allowed:.3g}."
+            reason += (
+                f" The target is not reached: the end miss is {miss:.3g}, above {self.allowed:.3g}."
+            )
             if self.wanted and course.crossed_at > self.wanted:
-                reason += f" It is reached at the penalty {course.crossed_at:.3g}; use that or more."
+                reason += (
+                    f" It is reached at the penalty {course.crossed_at:.3g}; use that or more."
+                )
             elif not self.exhausted:
                 reason += (
                     " A far higher penalty did not help, so the noise may be unable to reach it "

@@ -64,7 +64,9 @@ class Canvas:
                     keys = np.floor((x - x.min(0)) / np.ptp(x) * 1e7 + 0.3183)
                     _, self._kept, merged = np.unique(keys, True, True, axis=0)
                 name, order = _VTK[shape]
-                links = merged.reshape(-1, len(reference))[:, cells[:, order]].reshape(-1, len(order))
+                links = merged.reshape(-1, len(reference))[:, cells[:, order]].reshape(
+                    -1, len(order)
+                )
                 self.grid = pyvista.UnstructuredGrid({pyvista.CellType[name]: links}, x[self._kept])
 
     def values(self, times: Any) -> np.ndarray:
@@ -102,7 +104,9 @@ def export(series: Series, file: Path, frames: int | None) -> None:
     collection = ElementTree.SubElement(index, "Collection")
     for i, time in enumerate(times.tolist()):
         grid, name = canvas.grid_at(time), f"{i:05d}.vtu"
-        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=f"{folder.name}/{name}")
+        ElementTree.SubElement(
+            collection, "DataSet", timestep=repr(time), file=f"{folder.name}/{name}"
+        )
         with together(comm):
             if grid is not None:
                 grid.save(folder / name)

@@ -33,11 +33,17 @@ def _draw(panel: Panel, axes: Sequence[Any]) -> None:
 def _arrange(figure: Any, chosen: list[Panel]) -> None:
     """A row for each run of snapshots, and two to a row of the others."""
     singles = [panel for panel in chosen if panel.aspect is None]
-    rows = [[panel] for panel in chosen if panel.aspect] + [singles[i : i + 2] for i in range(0, len(singles), 2)]
+    rows = [[panel] for panel in chosen if panel.aspect] + [
+        singles[i : i + 2] for i in range(0, len(singles), 2)
+    ]
     width = max(min(_WIDTH, 5.5 * sum(panel.columns for panel in row)) for row in rows)
-    heights = [0.9 + r[0].aspect * (width - 1.7) / r[0].columns if r[0].aspect else 3.6 for r in rows]
+    heights = [
+        0.9 + r[0].aspect * (width - 1.7) / r[0].columns if r[0].aspect else 3.6 for r in rows
+    ]
     figure.set_size_inches(width, sum(heights))
-    for part, row in zip(figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0], rows):
+    for part, row in zip(
+        figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0], rows
+    ):
         axes = list(part.subplots(1, sum(panel.columns for panel in row), squeeze=False)[0])
         for panel in row:
             _draw(panel, [axes.pop(0) for _ in range(panel.columns)])
@@ -60,7 +66,9 @@ def plot_series(series: Series, file: Path | None, times: Sequence[float] | None
 
 def plot_result(result: "Result", file: Path | None) -> None:
     path = result.path
-    noises = [panel for series in result.noise.values() for panel in panels(series, prefix="noise ")]
+    noises = [
+        panel for series in result.noise.values() for panel in panels(series, prefix="noise ")
+    ]
     chosen = [*noises, *panels(path)]
     if path._uniform or path.space.mesh.topology.dim == 1:
         chosen = [*([] if path._uniform else [_end_states(result)]), *chosen]
@@ -70,13 +78,17 @@ def plot_result(result: "Result", file: Path | None) -> None:
         if figure:
             _arrange(figure, chosen)
             valid = result.converged and result.reached
-            figure.suptitle(f"{'Instanton' if valid else 'NOT AN INSTANTON'}: action {result.action:.4g}")
+            figure.suptitle(
+                f"{'Instanton' if valid else 'NOT AN INSTANTON'}: action {result.action:.4g}"
+            )
 
 
 def _end_states(result: "Result") -> Panel:
     canvas = Canvas(result.path)
     start, end = np.moveaxis(canvas.values(result.times[[0, -1]]), 1, 0)
-    target, seen = (s and Canvas(s).values([0])[:, 0] for s in (result.target, result._filter))
+    target, seen = (
+        Canvas(s).values([0])[:, 0] if s else None for s in (result.target, result._filter)
+    )
 
     def draw(axes: Sequence[Any]) -> None:
         ax, order = axes[0], along(canvas.grid)
@@ -91,7 +103,9 @@ def _end_states(result: "Result") -> Panel:
                 ax.fill_between(x, 0, 1, window, transform=ax.get_xaxis_transform(), **style)
         ax.set_xlabel("x")
         ax.margins(x=0)
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+        ax.legend(
+            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small"
+        )
 
     return Panel("end states", draw)
 
@@ -134,4 +148,6 @@ def animate(series: Series, file: Path, frames: int) -> None:
                     images.append(Image.fromarray(np.asarray(raster.buffer_rgba())[..., :3]))
         with together(comm):
             if images:
-                images[0].save(temporary, save_all=True, append_images=images[1:], duration=100, loop=0)
+                images[0].save(
+                    temporary, save_all=True, append_images=images[1:], duration=100, loop=0
+                )

@@ -3,6 +3,7 @@
 A `Panel` is gathered collectively, and then drawn by rank 0 alone.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,7 @@ _SYMBOLS = {"eta": "η", "theta": "θ"}
 
 @dataclass
 class Panel:
-    """`draw(axes)` fills one matplotlib axes for each of `columns` and returns what to colour-code."""
+    """`draw(axes)` fills one matplotlib axes a column, and returns what to colour-code."""
 
     label: str
     draw: Callable[[Sequence[Any]], Any]
@@ -57,13 +58,19 @@ def telling_times(series: Series, count: int = 5) -> np.ndarray:
     rows, times = series.array, series.times
     if len(times) <= count:
         return times
-    squares = [r @ r for r in rows] if series._signed else [0, *((a - b) @ (a - b) for a, b in zip(rows, rows[1:]))]
-    progress = np.cumsum(series._comm.allreduce(np.array(squares)) ** (1 if series._signed else 0.5) + 1e-300)
+    squares = (
+        [r @ r for r in rows]
+        if series._signed
+        else [0, *((a - b) @ (a - b) for a, b in itertools.pairwise(rows))]
+    )
+    progress = np.cumsum(
+        series._comm.allreduce(np.array(squares)) ** (1 if series._signed else 0.5) + 1e-300
+    )
     shares = np.linspace(0.1, 0.9, count) if series._signed else np.linspace(0, 1, count)
     return times[np.searchsorted(progress, shares * progress[-1])]
 
 
-def panels(series: Series, times: Sequence[float] | None = None, prefix: str = "") -> list[Panel]:
+def panels(series: Series, times: Any = None, prefix: str = "") -> list[Panel]:
     """Those of all fields. `times` are the snapshots', in 2D and 3D."""
     names = [prefix + label(name) for name in series.names]
     if series._uniform:
@@ -117,7 +124,9 @@ def _curves(times: np.ndarray, rows: Any, names: list[str]) -> Panel:
     return Panel(", ".join(names), draw)
 
 
-def _histories(canvas: Canvas, times: Any, values: np.ndarray, names: list[str], colours: list[dict]) -> list[Panel]:
+def _histories(
+    canvas: Canvas, times: Any, values: np.ndarray, names: list[str], colours: list[dict]
+) -> list[Panel]:
     """Fields on a line or at points, over all of time."""
     if canvas.grid is None:
         return []
@@ -136,7 +145,9 @@ def _histories(canvas: Canvas, times: Any, values: np.ndarray, names: list[str],
         def draw(axes: Sequence[Any]) -> Any:
             import pyvista
 
-            plane = pyvista.RectilinearGrid((x - x[0]) / np.ptp(x), (times - times[0]) / np.ptp(times), [0.0])
+            plane = pyvista.RectilinearGrid(
+                (x - x[0]) / np.ptp(x), (times - times[0]) / np.ptp(times), [0.0]
+            )
             plane.point_data["f"] = rows[:, order].ravel()
             extent = x[0], x[-1], times[0], times[-1]
             axes[0].imshow(rendering.flat(plane, colour), extent=extent, aspect="auto")
@@ -170,7 +181,10 @@ def _arc(grid: Any, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     noisy = active[rim["index"][edges[:, 1:]]].all(1)
     rim.lines = edges[noisy if noisy.any() else slice(None)].ravel()
     chains = [rim["index"][cell.point_ids] for cell in rim.strip(join=True).cell]
-    steps = [np.linalg.norm(np.diff(grid.points[c], axis=0, prepend=grid.points[c[:1]]), axis=1) for c in chains]
+    steps = [
+        np.linalg.norm(np.diff(grid.points[c], axis=0, prepend=grid.points[c[:1]]), axis=1)
+        for c in chains
+    ]
     return np.concatenate(chains), np.cumsum(np.concatenate(steps))
 
 
@@ -198,10 +212,15 @@ def _slices(ax: Any, grid: Any, colour: dict) -> None:
 
 
 def _isosurfaces(ax: Any, grid: Any, colour: dict) -> None:
-    levels = np.linspace(*colour["clim"], 7)[1:-1]
+    levels = np.linspace(colour["clim"][0], colour["clim"][1], 7)[1:-1]
     _show(ax, rendering.solid(grid, grid.contour(levels, "f"), colour))
 
 
 def _face(ax: Any, grid: Any, colour: dict) -> None:
     skin = grid.extract_surface(algorithm="dataset_surface")
-    _show(ax, rendering.solid(grid, skin.extract_points(_is_active(skin["f"]), adjacent_cells=False), colour))
+    _show(
+        ax,
+        rendering.solid(
+            grid, skin.extract_points(_is_active(skin["f"]), adjacent_cells=False), colour
+        ),
+    )

@@ -9,7 +9,9 @@ import numpy as np
 
 from ..runtime.errors import GraphicsError
 
-_TRIAL = "import pyvista as p; s = p.Plotter(off_screen=True); s.add_mesh(p.Plane()); s.screenshot()"
+_TRIAL = (
+    "import pyvista as p; s = p.Plotter(off_screen=True); s.add_mesh(p.Plane()); s.screenshot()"
+)
 
 
 @functools.cache
@@ -30,7 +32,9 @@ def _plotter() -> Any:
     return pyvista.Plotter(off_screen=True)
 
 
-def render(layers: list[tuple[Any, dict[str, Any]]], size: tuple[int, int], view: Any) -> np.ndarray:
+def render(
+    layers: list[tuple[Any, dict[str, Any]]], size: tuple[int, int], view: Any
+) -> np.ndarray:
     """Draw each dataset with its options of `add_mesh`, from the camera that `view` sets."""
     if not _has_opengl():
         raise GraphicsError(
@@ -68,9 +72,12 @@ def flat(dataset: Any, colours: dict[str, Any]) -> np.ndarray:
 def solid(body: Any, parts: Any, colours: dict[str, Any]) -> np.ndarray:
     """The image of `parts` inside a translucent `body`, with its empty margins cut off."""
     shell = body.extract_surface(algorithm="dataset_surface")
-    layers = [
+    layers: list[tuple[Any, dict[str, Any]]] = [
         (shell, {"color": "grey", "opacity": 0.12, "smooth_shading": True}),
-        (shell.extract_feature_edges(40, non_manifold_edges=False, manifold_edges=False), {"color": "grey"}),
+        (
+            shell.extract_feature_edges(40, non_manifold_edges=False, manifold_edges=False),
+            {"color": "grey"},
+        ),
         (parts, colours | {"ambient": 0.45, "diffuse": 0.6}),
     ]
 

@@ -15,7 +15,9 @@ _DPI = 130
 
 
 @contextlib.contextmanager
-def figure(file: str | PathLike[str] | None = None, *, comm: Comm = MPI.COMM_WORLD) -> Iterator[Any]:
+def figure(
+    file: str | PathLike[str] | None = None, *, comm: Comm = MPI.COMM_WORLD
+) -> Iterator[Any]:
     """Give rank 0 a matplotlib figure, and the others None; then save it, or else show it.
 
     The other ranks sleep meanwhile, so gather what you draw, with `sample`, beforehand.
@@ -28,7 +30,9 @@ def figure(file: str | PathLike[str] | None = None, *, comm: Comm = MPI.COMM_WOR
             elif temporary:
                 yield (sheet := blank())
                 if temporary.suffix[1:].lower() not in sheet.canvas.get_supported_filetypes():
-                    raise InputError(f"A picture needs a suffix such as .png or .pdf, unlike {file}.")
+                    raise InputError(
+                        f"A picture needs a suffix such as .png or .pdf, unlike {file}."
+                    )
                 sheet.savefig(temporary, dpi=_DPI)
             else:
                 from matplotlib import pyplot

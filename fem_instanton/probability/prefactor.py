@@ -1,4 +1,4 @@
-"""The Gaussian fluctuations about an instanton, after Schorlepp, Tong, Grafke and Stadler (2023)."""
+"""Gaussian fluctuations about an instanton, after Schorlepp, Tong, Grafke and Stadler (2023)."""
 
 import math
 from dataclasses import dataclass
@@ -117,7 +117,9 @@ def _determinant(level: Level, tolerance: float, most: int) -> Prefactor:
         eps.setDimensions(count, min(2 * count + 1, total))
         eps.setTolerances(0.01 * tolerance / count, 200)
         run(eps)
-        values = np.array([eps.getEigenvalue(i).real for i in range(min(eps.getConverged(), count))])
+        values = np.array(
+            [eps.getEigenvalue(i).real for i in range(min(eps.getConverged(), count))]
+        )
         eps.destroy()
         if len(values) < count:
             raise SolverError(f"SLEPc found only {len(values)} of {count} eigenvalues.")
@@ -127,7 +129,9 @@ def _determinant(level: Level, tolerance: float, most: int) -> Prefactor:
         # While eigenvalues of both signs are still large, their sum can be small by chance.
         settled = count == total or max(change, abs(logs[-1])) <= tolerance
         if settled or count == most:
-            return Prefactor(float(np.exp(logs.sum()) / size), size**2 / 2, values, change, bool(settled))
+            return Prefactor(
+                float(np.exp(logs.sum()) / size), size**2 / 2, values, change, bool(settled)
+            )
 
 
 def _require_minimum(curvature: float) -> None:

@@ -76,7 +76,7 @@ def sample(
         centre[:] = sweeps.z
     mine = np.zeros((2, len(shares[comm.rank])))
     with one_thread(), together(comm):
-        for i, number in enumerate(shares[comm.rank]):
+        for i, number in enumerate(shares[comm.rank].tolist()):
             xi = seeded(seed, number).standard_normal(centre.shape)
             if not sweeps.forward(centre + strength * xi):
                 raise sweeps.blow_up(f"Sample {number}")
@@ -96,7 +96,9 @@ def _own_copy(problem: Problem) -> Level:
     if is_movable(model, [problem._end_form]):
         domain = distribute(MPI.COMM_SELF, domain.comm.bcast(gather(domain)))
     elif domain.comm.size > 1:
-        raise InputError("To be sampled in parallel, a model's coefficients must be Lagrange or DG.")
+        raise InputError(
+            "To be sampled in parallel, a model's coefficients must be Lagrange or DG."
+        )
     level = build(problem, Equations(model, ito=True), domain, problem.steps)
     assert level
     return level
@@ -118,4 +120,6 @@ def _estimate(
     else:
         low, high = (p * (1 - k * error), p * (1 + k * error)) if p else (0, 1)
     interval = max(float(low), 0.0), min(float(high), 1.0)
-    return Estimate(float(p), interval, float(error), float(effective), excess + threshold, np.exp(logs))
+    return Estimate(
+        float(p), interval, float(error), float(effective), excess + threshold, np.exp(logs)
+    )

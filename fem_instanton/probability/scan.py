@@ -51,7 +51,9 @@ class RateFunction:
         cases = [(p, r) for p, r, chosen in zip(self.problems, self.results, rare) if chosen]
         z, rough = self.thresholds[rare], np.exp(-self.actions[rare] / positive("epsilon", epsilon))
         sharp = [prefactor(p, r).probability(epsilon) for p, r in cases if model._additive]
-        drawn = [sample(p, epsilon=epsilon, samples=samples, instanton=r, seed=seed) for p, r in cases]
+        drawn = [
+            sample(p, epsilon=epsilon, samples=samples, instanton=r, seed=seed) for p, r in cases
+        ]
         with figure(file, comm=model.domain.comm) as sheet:
             if not sheet:
                 return
@@ -93,7 +95,9 @@ def scan(problem: Problem, thresholds: Sequence[float], **options: Any) -> RateF
     # which may be the cheaper one further down as well.
     for i in reversed(range(len(levels) - 1)):
         below, above = results[i], results[i + 1]
-        expected = 0.5 * ((below.multiplier or 0) + (above.multiplier or 0)) * (levels[i + 1] - levels[i])
+        expected = (
+            0.5 * ((below.multiplier or 0) + (above.multiplier or 0)) * (levels[i + 1] - levels[i])
+        )
         smooth = abs(_action(above) - _action(below) - expected) <= 0.02 * abs(expected)
         if not smooth and below.action > 0 and _action(above) > 0:
             other = solve(problems[i], guess=above, **options)

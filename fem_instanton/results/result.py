@@ -87,7 +87,9 @@ class Result:
             "work": f"{self.gradient_evaluations} gradient evaluations in {self.seconds:.1f} s",
             "verdict": self.verdict,
         }
-        faults = ["NOT CONVERGED"] * (not self.converged) + ["TARGET NOT REACHED"] * (not self.reached)
+        faults = ["NOT CONVERGED"] * (not self.converged) + ["TARGET NOT REACHED"] * (
+            not self.reached
+        )
         title = "NO VALID INSTANTON: " + ", ".join(faults) if faults else "Instanton"
         return "\n".join([title, *(f"  {k:<18} {v}" for k, v in lines.items() if v)])
 
@@ -119,4 +121,5 @@ def load(file: Path, *, comm: Comm = MPI.COMM_WORLD) -> Result:
     """Open a saved result, on any number of ranks. Collective."""
     domain, content = storage.read(file, "result", comm)
     names = [f.name for f in dataclasses.fields(Result) if f.name != "domain"]
-    return Result(domain=domain, **{name: content.get(name.lstrip("_")) for name in names})
+    values: dict[str, Any] = {name: content.get(name.lstrip("_")) for name in names}
+    return Result(domain=domain, **values)

@@ -140,7 +140,9 @@ def in_time(known: np.ndarray, rows: np.ndarray, times: Any) -> np.ndarray:
     out = np.empty((len(position), rows.shape[1]))
     for row, at in zip(out, position):
         before = int(at)
-        row[:] = rows[before] + (at - before) * (rows[min(before + 1, len(rows) - 1)] - rows[before])
+        row[:] = rows[before] + (at - before) * (
+            rows[min(before + 1, len(rows) - 1)] - rows[before]
+        )
     return out
 
 
@@ -151,6 +153,9 @@ def carry(comm: Comm, series: Series | None, space: fem.FunctionSpace | None) ->
     outline = series and (series.times, series.names, series._signed, series._boundary)
     times, *traits = next(filter(None, comm.allgather(outline)))
     array = np.zeros((len(times), 0 if space is None else local_size(space)))
-    sources, targets = fields(series.space) if series else [], [] if space is None else fields(space)
+    sources, targets = (
+        fields(series.space) if series else [],
+        [] if space is None else fields(space),
+    )
     Interpolation(comm, sources, targets).apply(series.array if series else array[:, :0], array)
     return None if space is None else Series(space, times, with_ghosts(space, array), *traits)

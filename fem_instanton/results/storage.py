@@ -57,7 +57,7 @@ def _blocks(rows: int, width: int) -> Iterator[slice]:
 
 
 def write(file: Path, kind: str, domain: Domain, content: Mapping[str, Any]) -> None:
-    """Store numbers and strings as attributes, arrays as datasets, and dicts and series as groups."""
+    """Store numbers and strings as attributes, arrays as datasets, dicts and series as groups."""
     import h5py
 
     comm, cells = domain.comm, gather(domain)
@@ -160,7 +160,9 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
         except Error:
             raise
         except (OSError, KeyError, ValueError, RuntimeError) as error:
-            raise InputError(f"{file} is damaged, or is no {kind} of fem_instanton: {error}") from None
+            raise InputError(
+                f"{file} is damaged, or is no {kind} of fem_instanton: {error}"
+            ) from None
 
     def open_file() -> None:
         if not pathlib.Path(file).is_file():
@@ -189,7 +191,9 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
 
     def fill(value: Any) -> Any:
         if isinstance(value, pathlib.PurePosixPath):
-            return _read_series(lambda work: guarded(lambda: work(held["root"][str(value)])), domain)
+            return _read_series(
+                lambda work: guarded(lambda: work(held["root"][str(value)])), domain
+            )
         return {k: fill(v) for k, v in value.items()} if isinstance(value, dict) else value
 
     held: dict[str, Any] = {}

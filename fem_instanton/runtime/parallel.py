@@ -35,7 +35,7 @@ _thread_pools = functools.cache(ThreadpoolController)
 
 
 def one_thread() -> Any:
-    """Limit BLAS to one thread; as a context manager, for a while. Idle ones spin between sweeps."""
+    """Limit BLAS to one thread, as idle ones spin. As a context manager, only for a while."""
     return _thread_pools().limit(limits=1)
 
 

@@ -69,7 +69,9 @@ def pin_quadrature(*forms: ufl.Form) -> list[ufl.Form]:
 
     def pinned(i: ufl.Integral) -> ufl.Integral:
         default = {"quadrature_degree": degrees.get(i.integral_type())}
-        return i if i.integral_type() == "vertex" else i.reconstruct(metadata=default | i.metadata())
+        return (
+            i if i.integral_type() == "vertex" else i.reconstruct(metadata=default | i.metadata())
+        )
 
     return [ufl.Form([pinned(i) for i in integrals]) for integrals in expanded]
 

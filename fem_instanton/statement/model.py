@@ -76,7 +76,9 @@ class Model:
         if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
             raise InputError("time must be a scalar fem.Constant that the forms use.")
         self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
-        if not all(state.function_space._cpp_object.contains(bc.function_space) for bc in self._bcs):
+        if not all(
+            state.function_space._cpp_object.contains(bc.function_space) for bc in self._bcs
+        ):
             raise InputError("A Dirichlet condition is not on the state's space or a subspace.")
         self.drift, self.forcing, self._time = drift, forcing, time
         self.names = self._field_names(names)
@@ -112,7 +114,9 @@ class Model:
             dim = mesh.topology.dim - (measure.integral_type() != "cell")
             if degree < 1 or (dim > 1 and mesh.ufl_cell().is_simplex):
                 degree = 1
-            element = basix.ufl.element("P", mesh.basix_cell(), degree, shape=noise.ufl_shape or None)
+            element = basix.ufl.element(
+                "P", mesh.basix_cell(), degree, shape=noise.ufl_shape or None
+            )
         eta = ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), element))
         return Source(name, noise.kind, noise.length, eta, measure)
 

@@ -50,7 +50,9 @@ def sde(
         if callable(given):
             wanted = inspect.signature(given).parameters.values()
             needed = [p.name for p in wanted if p.name in symbols or p.default is p.empty]
-            given = given(**{n: symbols[one_of("variable or parameter", n, symbols)] for n in needed})
+            given = given(
+                **{n: symbols[one_of("variable or parameter", n, symbols)] for n in needed}
+            )
         return _nested(given)
 
     rates, matrix = evaluate(drift), evaluate(sigma)
@@ -77,7 +79,7 @@ def sde(
 
 
 def _nested(value: Any) -> Any:
-    if isinstance(value, Sequence | np.ndarray) or getattr(value, "ufl_shape", ()):
+    if isinstance(value, Sequence | np.ndarray) or len(getattr(value, "ufl_shape", ())):
         return [_nested(entry) for entry in value]
     return value.item() if isinstance(value, np.generic) else value
 

@@ -33,7 +33,9 @@ class Control:
             mass = d.vector(d.form(sum(test if test.ufl_shape else [test]) * source.measure))
         largest = d.comm.allreduce(mass.max(initial=0), MPI.MAX)
         if largest == 0:
-            raise InputError(f"The forcing is zero: the noise {source.name!r} acts on an empty set.")
+            raise InputError(
+                f"The forcing is zero: the noise {source.name!r} acts on an empty set."
+            )
         self._active = np.flatnonzero(mass > 1e-13 * largest)
         self._owned = self._active[self._active < owned_size(self.space)]
         self._root_mass = np.sqrt(mass[self._owned])
@@ -59,7 +61,9 @@ class Control:
     def operators(self, dt: float) -> tuple[Operator, Operator]:
         """The map from z to the kernels' values, and its transpose."""
         if self.source.kind == "coloured":
-            colouring = _Colouring(self._select(np.ones(self.count)), self._ksp, self._root_mass, dt)
+            colouring = _Colouring(
+                self._select(np.ones(self.count)), self._ksp, self._root_mass, dt
+            )
             matrix = PETSc.Mat().createPython(colouring.select.sizes, colouring, comm=self.d.comm)
             matrix.setUp()
         else:

@@ -64,7 +64,9 @@ class Discretisation:
         return values
 
     def entities(self, integral_type: str, id: int) -> np.ndarray:
-        return self.domain._integrated(integral_type, self.model.domain._key(id) if id >= 0 else None)
+        return self.domain._integrated(
+            integral_type, self.model.domain._key(id) if id >= 0 else None
+        )
 
     def form(self, form: ufl.Form) -> fem.Form:
         subdomains: dict[fem.IntegralType, list[tuple[int, np.ndarray]]] = {}
@@ -145,13 +147,16 @@ def discretise(
     given = [*data(model, forms), *states, *([boundary, marked] if model._bcs else [])]
     for function in given:
         function.x.scatter_forward()
+    result: Discretisation | None
     if domain is model.domain:
-        result = Discretisation(equations, domain, {f: f for f in given}, {space.ufl_element(): space})
+        result = Discretisation(
+            equations, domain, {f: f for f in given}, {space.ufl_element(): space}
+        )
     else:
-        result = domain and Discretisation(equations, domain, {}, {})
+        result = Discretisation(equations, domain, {}, {}) if domain else None
         maps: dict[int, Interpolation] = {}
         for function in given:
-            source, target = function.function_space, result and result.function(function)
+            source, target = function.function_space, result.function(function) if result else None
             if id(source) not in maps:
                 targets = [] if target is None else fields(target.function_space)
                 maps[id(source)] = Interpolation(model.domain.comm, fields(source), targets)
@@ -161,6 +166,8 @@ def discretise(
                 target.x.scatter_forward()
     if result and model._bcs:
         # Only on a constrained facet does the interpolated indicator reach 1.
-        result.fixed = np.flatnonzero(abs(result.function(marked).x.array - 1) < 1e-6).astype(np.int32)
+        result.fixed = np.flatnonzero(abs(result.function(marked).x.array - 1) < 1e-6).astype(
+            np.int32
+        )
         result.fixed_values = result.function(boundary).x.array[result.fixed]
     return result

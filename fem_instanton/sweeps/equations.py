@@ -29,7 +29,11 @@ class Equations:
 
     def _varied(self, form: ufl.Form) -> ufl.Form:
         """The derivative of `form` along the tangents of all that it depends on."""
-        pairs = [(self.u, self.du), (self.multiplier, self.dmultiplier), *zip(self.etas, self.detas)]
+        pairs = [
+            (self.u, self.du),
+            (self.multiplier, self.dmultiplier),
+            *zip(self.etas, self.detas),
+        ]
         return ufl.derivative(form, *zip(*(p for p in pairs if p[0] in form.coefficients())))
 
     @cached_property

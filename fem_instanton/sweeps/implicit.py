@@ -33,7 +33,14 @@ class ImplicitStages:
         self.snes.setJacobian(lambda _, y, *__: self._linearise(self._load(y.array_r)), self.matrix)
         # Newton's last step squares this error, so the gradient stays exact.
         self.snes.setTolerances(rtol=1e-13, stol=1e-9, max_it=30)
-        configure(self.snes.ksp, d, self.matrix, d.mass.getDiagonal().array / self.dt, symmetric=False, reused=False)
+        configure(
+            self.snes.ksp,
+            d,
+            self.matrix,
+            d.mass.getDiagonal().array / self.dt,
+            symmetric=False,
+            reused=False,
+        )
         with petsc_defaults():
             self.snes.setFromOptions()
 

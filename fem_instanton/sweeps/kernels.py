@@ -19,7 +19,6 @@ _INTEGRALS = {"cell": (1, 1), "exterior_facet": (1, 2), "interior_facet": (2, 2)
 class Assembler:
     """Makes the kernels of one mesh, which share their index tables."""
 
-
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation = discretisation
         self._tables: dict[tuple[int, str, int], tuple[Any, np.ndarray]] = {}
@@ -43,7 +42,9 @@ class Assembler:
         for i, kind in enumerate(_INTEGRALS):
             for j in range(ufcx.form_integral_offsets[i], ufcx.form_integral_offsets[i + 1]):
                 integral, id = ufcx.form_integrals[j], ufcx.form_integral_ids[j]
-                address = int(compiled.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+                address = int(
+                    compiled.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64)
+                )
                 fields = self._integral(integral, kind, id, inputs, rows, alive)
                 integrals.append(fields | {"tabulate": ffi.cast("void *", address)})
         values = [np.ravel(d.constant(c).value) for c in form.constants()]

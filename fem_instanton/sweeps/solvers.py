@@ -32,7 +32,9 @@ def decouple(d: Discretisation, matrix: PETSc.Mat, negligible: float) -> PETSc.M
     rows = np.repeat(np.arange(d.owned), np.diff(starts))
 
     def at_columns(owned: np.ndarray) -> np.ndarray:
-        ones = PETSc.Mat().createAIJ(matrix.sizes, csr=(starts, columns, 0 * values + 1), comm=d.comm)
+        ones = PETSc.Mat().createAIJ(
+            matrix.sizes, csr=(starts, columns, 0 * values + 1), comm=d.comm
+        )
         ones.diagonalScale(R=PETSc.Vec().createWithArray(owned, size=matrix.sizes[1], comm=d.comm))
         return ones.getValuesCSR()[2]
 
@@ -43,7 +45,9 @@ def decouple(d: Discretisation, matrix: PETSc.Mat, negligible: float) -> PETSc.M
     d.comm.Allreduce(MPI.IN_PLACE, strength, MPI.MAX)
     keep = ((strength > negligible) | np.eye(count, dtype=bool).ravel())[blocks]
     starts = np.concatenate([[0], np.cumsum(keep)])[starts].astype(PETSc.IntType)
-    return PETSc.Mat().createAIJ(matrix.sizes, csr=(starts, columns[keep], values[keep]), comm=d.comm)
+    return PETSc.Mat().createAIJ(
+        matrix.sizes, csr=(starts, columns[keep], values[keep]), comm=d.comm
+    )
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:
@@ -77,7 +81,7 @@ def configure(
         direct = pc in ("lu", "cholesky", "redundant") if pc else size <= limit
         if direct and (pc or method == "preonly"):
             ksp.setType("preonly")
-            # PETSc's own solves are three times quicker than MUMPS', but each rank makes all of them.
+            # PETSc's own solves are thrice as quick as MUMPS', but every rank repeats them.
             large = size > {1: np.inf, 2: 80_000 if ranks > 4 else np.inf, 3: 8_000}[dim]
             if (large or (ranks > 1 and pc in ("lu", "cholesky"))) and has_mumps():
                 ksp.pc.setType(pc or ("cholesky" if symmetric else "lu"))

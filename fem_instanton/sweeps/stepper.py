@@ -53,11 +53,11 @@ class Stepper:
             self._ghosted = PETSc.Vec().createGhost(ghosts, (d.owned, None), comm=d.comm)
             self._summand = PETSc.Vec().createMPI((1, None), comm=d.comm)
         self._work = np.zeros(4 * d.size)
-        calls = "VecPlaceArray VecResetArray VecGhostUpdateBegin VecGhostUpdateEnd VecSum".split()
+        calls = "PlaceArray", "ResetArray", "GhostUpdateBegin", "GhostUpdateEnd", "Sum"
         self.c = ffi.new(
             "Stepper *",
             {
-                "petsc": [symbol(name) for name in calls],
+                "petsc": [symbol("Vec" + name) for name in calls],
                 "ghosted": handle(self._ghosted),
                 "summand": handle(self._summand),
                 "owned": d.owned,
@@ -137,7 +137,10 @@ class Stepper:
         ffi, lib = loop().ffi, loop().lib
         sweep = ffi.new(
             "Sweep *",
-            {k: pointer(v) if v is None or isinstance(v, np.ndarray) else v for k, v in fields.items()},
+            {
+                k: pointer(v) if v is None or isinstance(v, np.ndarray) else v
+                for k, v in fields.items()
+            },
         )
         errors, alive = [], []
         for name, function in callbacks.items():

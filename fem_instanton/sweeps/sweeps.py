@@ -91,8 +91,12 @@ class Sweeps:
     ) -> int:
         self.count += 1
         steering = steering or Steering()
-        fields = {"gain": steering.gain, "covector": steering.covector, "level": steering.level} | fields
-        solve = self._implicit and getattr(self._implicit, solver)
+        fields = {
+            "gain": steering.gain,
+            "covector": steering.covector,
+            "level": steering.level,
+        } | fields
+        solve = getattr(self._implicit, solver) if self._implicit else None
         callbacks = {"steer": steering.callback, "solve": solve}
         return self.stepper.run({"steps": self.steps} | fields, callbacks, p)
 
