@@ -95,8 +95,14 @@ class Level:
         self.start, self.dt = d.state(problem._start), problem.T / steps
         self.penalty: Penalty = penalty_of(d, problem)
         self.stepper = Stepper(d, problem.scheme, self.dt, self.start)
-        self.times = np.linspace(0, problem.T, steps + 1)
-        self.middles = 0.5 * (self.times[1:] + self.times[:-1])
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return np.linspace(0, self.problem.T, self.steps + 1)
+
+    @cached_property
+    def middles(self) -> np.ndarray:
+        return 0.5 * (self.times[1:] + self.times[:-1])
 
     @cached_property
     def sweeps(self) -> Sweeps:
@@ -130,6 +136,7 @@ def build(
     problem: Problem, equations: Equations, domain: Domain | None, steps: int
 ) -> Level | None:
     """Collective on the problem's ranks; `domain` is None on those that take no part."""
+    problem.model._require_forcing()
     states = [state for state in (problem._start, problem._target) if state is not None]
     d = discretise(equations, domain, [problem._end_form], states)
     with together(problem.model.domain.comm):

@@ -196,6 +196,8 @@ def _cells(points: np.ndarray, blocks: list[Block]) -> Cells:
             groups[key] = [np.column_stack(np.divmod(found, len(corners[d])))]
     used, nodes = np.unique(nodes, return_inverse=True)
     points = points[used]
+    if np.linalg.matrix_rank(points - points[0]) < dim:
+        raise InputError(f"its cells of the shape {shape} are all flat")
     while points.shape[1] > dim and np.ptp(points[:, -1]) <= 1e-12 * np.ptp(points):
         points = points[:, :-1]
     return Cells(shape, degree, points, nodes, groups={k: v[0] for k, v in groups.items()})

@@ -36,7 +36,7 @@ def extreme_event(
 def hot_boundary(
     *,
     kappa: float = 1.0,
-    beta: float = 1.0,
+    beta: float = 4.0,
     sigma0: float = 1.0,
     threshold: float = 0.8,
     T: float = 1.0,
@@ -44,18 +44,19 @@ def hot_boundary(
     steps: int = 200,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> fi.Problem:
-    """A noisy heat flux enters a radiating rod, and its far end reaches u(1, T) ≥ threshold.
+    """A noisy heat flux enters a rod, whose far end radiates and yet reaches u(1, T) ≥ threshold.
 
-    u_t = kappa u_xx − u − beta u³,   −kappa u_x(0) = sigma0 η(t),   u_x(1) = 0,   from u = 0
+    u_t = kappa u_xx − u − beta x² u³,   −kappa u_x(0) = sigma0 η(t),   u_x(1) = 0,   from u = 0
     """
     parameters = checked(locals(), "kappa")
     domain = fi.interval(0, 1, cells=cells, comm=comm)
     space = fem.functionspace(domain.mesh, ("Lagrange", 1))
     u, v = fem.Function(space), ufl.TestFunction(space)
+    x = ufl.SpatialCoordinate(domain.mesh)[0]
     kappa, beta, sigma0 = constants(domain, kappa, beta, sigma0)
     model = fi.Model(
         u,
-        drift=-(kappa * u.dx(0) * v.dx(0) + (u + beta * u**3) * v) * domain.dx,
+        drift=-(kappa * u.dx(0) * v.dx(0) + (u + beta * x**2 * u**3) * v) * domain.dx,
         forcing=sigma0 * fi.white_noise(domain) * v * domain.ds("left"),
     )
     end = fi.Event(u * domain.ds("right"), threshold=threshold)

@@ -15,6 +15,7 @@ from .coordinates import COORDINATES, Feedback
 from .curvature import leave_saddle
 from .descent import descend
 from .penalties import EventPenalty, Penalty
+from .timing import arrive_early
 
 CROSSED = 0.1  # the share of the noise-free miss under which the transition counts as made
 _ROUGH = 1e-2  # the relative tolerance at a penalty that is only passed through
@@ -32,7 +33,7 @@ class Course:
     lowering: bool = False
     last_miss: float = np.inf
     escapes: int = 0
-    checked: bool = False  # for negative curvature
+    checked: bool = False  # for a late arrival and for negative curvature
     iterations: int = 0
 
 
@@ -134,7 +135,7 @@ class Search:
                     continue
             if self._tighten() if self.wanted is None else self._cross(self.wanted):
                 continue
-            if failure or self.course.checked or not self._escape():
+            if failure or self.course.checked or not (self._hasten() or self._escape()):
                 break
         self.course.checked = self.crossed
         return self._outcome(failure)
@@ -205,6 +206,28 @@ class Search:
         deaf = self.sweeps.forward(noise) and abs(self.miss / self.free_miss - 1) < 1e-12
         self.sweeps.forward(0 * noise)
         return deaf
+
+    def _hasten(self) -> bool:
+        """Give an earlier arrival one cycle to prove cheaper; else go back."""
+        if not (self.crossed and self.problem.model._autonomous):
+            return False
+        z, goal = self.sweeps.z.copy(), 0.999 * self.feedback.current_cost()
+        if not arrive_early(self.feedback):
+            return False
+        limit = self.course.iterations + self.feedback.cycle
+
+        def done(cost: float, slope: float) -> bool:
+            self.course.iterations += 1
+            self.watch(self, cost, slope)
+            return cost < goal or self.course.iterations > limit
+
+        descend(self.feedback, self.history, done)
+        if self.feedback.current_cost() >= goal:
+            self.sweeps.forward(z)
+            self.watch(self, self.feedback.current_cost(), self.slope)
+            return False
+        self._minimise(feedback=True)
+        return True
 
     def _escape(self) -> bool:
         course = self.course

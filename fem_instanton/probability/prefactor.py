@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from slepc4py import SLEPc
 
 from ..analyses.guesses import Guess, bring, lay
 from ..analyses.levels import Level, single_level
@@ -26,15 +27,17 @@ class Prefactor:
         value: C.
         action: That of the instanton.
         eigenvalues: The leading ones of Π λ f'' Π, by falling magnitude.
-        change: The relative change of C due to the second half of them. If they fall as 1/k², the
-            rest of the spectrum would add as much again.
+        tail: The relative change of C due to all the others, which is estimated from their trace
+            and included in `value`. It says how far the truncated determinant is from settling.
+        error: The relative uncertainty that this leaves in C, at two standard errors.
         settled: Whether that is within the tolerance.
     """
 
     value: float
     action: float
     eigenvalues: np.ndarray
-    change: float
+    tail: float
+    error: float
     settled: bool
 
     def probability(self, epsilon: float) -> float:
@@ -45,8 +48,8 @@ class Prefactor:
     def __repr__(self) -> str:
         state = "settled" if self.settled else "NOT SETTLED"
         return (
-            f"Prefactor {self.value:.6g} from {len(self.eigenvalues)} eigenvalues, {state}: "
-            f"the last half changed it by {self.change:.1g}"
+            f"Prefactor {self.value:.6g} ± {self.value * self.error:.1g}, {state}: "
+            f"{len(self.eigenvalues)} eigenvalues, and {self.tail:+.2%} from the rest"
         )
 
 
@@ -54,13 +57,13 @@ def prefactor(
     problem: Problem,
     instanton: Result,
     *,
-    tolerance: float = 1e-3,
+    tolerance: float = 2e-3,
     max_eigenvalues: int = 256,
     all_ranks: bool = False,
 ) -> Prefactor:
     """The prefactor of an `Event`'s probability, for additive noise. Collective.
 
-    The number of eigenvalues doubles until C changes by less than `tolerance`. A zero mode or a
+    The number of eigenvalues doubles until the error of C is within `tolerance`. A zero mode or a
     negative direction raises a `SolverError`. `all_ranks` is as in `solve`.
     """
     require_event(problem, "A prefactor")
@@ -117,21 +120,44 @@ def _determinant(level: Level, tolerance: float, most: int) -> Prefactor:
         eps.setDimensions(count, min(2 * count + 1, total))
         eps.setTolerances(0.01 * tolerance / count, 200)
         run(eps)
-        values = np.array(
-            [eps.getEigenvalue(i).real for i in range(min(eps.getConverged(), count))]
-        )
-        eps.destroy()
-        if len(values) < count:
-            raise SolverError(f"SLEPc found only {len(values)} of {count} eigenvalues.")
+        if eps.getConverged() < count:
+            raise SolverError(f"SLEPc found only {eps.getConverged()} of {count} eigenvalues.")
+        values = np.array([eps.getEigenvalue(i).real for i in range(count)])
         _require_minimum(1 - values.max())
-        logs = -0.5 * np.log1p(-values)
-        change = 0.0 if count == total else float(abs(np.expm1(logs[count // 2 :].sum())))
-        # While eigenvalues of both signs are still large, their sum can be small by chance.
-        settled = count == total or max(change, abs(logs[-1])) <= tolerance
-        if settled or count == most:
+        tail, error = (0.0, 0.0) if count == total else _tail(eps, count, abs(values[-1]))
+        eps.destroy()
+        if error <= tolerance or count == most:
+            value = math.exp(tail - 0.5 * np.log1p(-values).sum()) / size
             return Prefactor(
-                float(np.exp(logs.sum()) / size), size**2 / 2, values, change, bool(settled)
+                value, size**2 / 2, values, math.expm1(tail), error, error <= tolerance
             )
+
+
+def _tail(eps: SLEPc.EPS, count: int, largest: float) -> tuple[float, float]:
+    """What the eigenvalues past the first `count` add to log C, and the error of that.
+
+    They are at most `largest` in size, but can fall as slowly as k^(−3/2), as under boundary noise.
+    For them −log det(I − A) ≈ tr A + ½ tr A², and random probes give both traces (Hutchinson).
+    """
+    operator = eps.getOperators()[0]
+    leading = SLEPc.BV().create(operator.comm)
+    probe, image = operator.createVecs()
+    leading.setSizesFromVec(probe, count)
+    leading.setFromOptions()
+    for i in range(count):
+        eps.getEigenvector(i, probe)
+        leading.insertVec(i, probe)
+    random, traces = np.random.default_rng(operator.comm.rank), []
+    for _ in range(max(count, 16)):
+        probe.array[:] = random.choice([-1, 1], probe.local_size)
+        leading.orthogonalizeVec(probe)
+        operator.mult(probe, image)
+        traces.append((probe.dot(image), image.dot(image)))
+    leading.destroy()
+    first, second = np.transpose(traces)
+    logs = first / 2 + second / 4
+    error = 2 * logs.std(ddof=1) / len(logs) ** 0.5 + largest * second.mean() / 6
+    return float(logs.mean()), float(error)
 
 
 def _require_minimum(curvature: float) -> None:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..domains.domain import Domain
+from ..runtime.errors import InputError
 from ..runtime.parallel import Comm
 from . import storage
 from .series import Path, Series
@@ -87,9 +88,8 @@ class Result:
             "work": f"{self.gradient_evaluations} gradient evaluations in {self.seconds:.1f} s",
             "verdict": self.verdict,
         }
-        faults = ["NOT CONVERGED"] * (not self.converged) + ["TARGET NOT REACHED"] * (
-            not self.reached
-        )
+        checks = {"NOT CONVERGED": self.converged, "TARGET NOT REACHED": self.reached}
+        faults = [fault for fault, passed in checks.items() if not passed]
         title = "NO VALID INSTANTON: " + ", ".join(faults) if faults else "Instanton"
         return "\n".join([title, *(f"  {k:<18} {v}" for k, v in lines.items() if v)])
 
@@ -122,4 +122,7 @@ def load(file: Path, *, comm: Comm = MPI.COMM_WORLD) -> Result:
     domain, content = storage.read(file, "result", comm)
     names = [f.name for f in dataclasses.fields(Result) if f.name != "domain"]
     values: dict[str, Any] = {name: content.get(name.lstrip("_")) for name in names}
+    optional = "target", "action_error", "multiplier", "hamiltonian_drift", "_filter"
+    if missing := [k for k, v in values.items() if v is None and k not in optional]:
+        raise InputError(f"{file} is damaged: it lacks {', '.join(missing)}.")
     return Result(domain=domain, **values)

@@ -180,7 +180,7 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
     def outline(group: Any) -> dict[str, Any]:
         """Everything but the series, whose places hold their paths in the file."""
         content = _attributes(group)
-        for name, node in group.items():
+        for name, node in _members(group):
             if isinstance(node, h5py.Dataset):
                 content[name] = node[()]
             elif "values" in node:
@@ -213,8 +213,13 @@ def _read_mesh(group: Any) -> Cells:
         group["nodes"][()],
         group["vertices"][()] if "vertices" in group else None,
         tuple(attributes["periodic"]),
-        {(g.attrs["kind"], g.attrs["name"]): g[()] for g in group["groups"].values()},
+        {(g.attrs["kind"], g.attrs["name"]): g[()] for _, g in _members(group["groups"])},
     )
+
+
+def _members(group: Any) -> list[tuple[str, Any]]:
+    """Unlike `items`, this raises an error for a damaged member."""
+    return [(name, group[name]) for name in group]
 
 
 def _read_series(ask: Any, domain: Domain) -> Series:

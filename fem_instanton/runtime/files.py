@@ -1,10 +1,14 @@
 """Output that is either complete or absent."""
 
 import contextlib
+import glob
 import os
+import platform
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+
+import psutil
 
 from .errors import InputError
 from .parallel import Comm, on_root
@@ -30,16 +34,23 @@ def atomically(comm: Comm, file: str | os.PathLike[str]) -> Iterator[Path]:
     file = Path(file)
     if on_root(comm, file.is_dir):
         raise InputError(f"{file} is a folder; give the name of a file.")
-    temporary = writable(comm, file.parent) / f".{file.stem}.{os.getpid()}.partial{file.suffix}"
+    prefix = f".{file.stem}.partial.{platform.node()}."
+    temporary = writable(comm, file.parent) / f"{prefix}{os.getpid()}{file.suffix}"
 
     def commit() -> None:
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         temporary.replace(file)
+        for left in file.parent.glob(glob.escape(prefix) + "*"):  # by runs that were killed
+            pid = left.name.removeprefix(prefix).partition(".")[0]
+            if pid.isdigit() and not psutil.pid_exists(int(pid)):
+                left.unlink(missing_ok=True)
 
     try:
         yield temporary
         on_root(comm, commit)
+    except OSError as error:
+        raise InputError(f"{file} cannot be written: {error}.") from None
     finally:
         if comm.rank == 0:
             temporary.unlink(missing_ok=True)

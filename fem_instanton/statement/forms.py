@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.constantvalue import Zero
 from ufl.corealg.multifunction import MultiFunction
 
 from ..domains.domain import Domain
@@ -39,6 +40,13 @@ def check_form(name: str, form: Any, domain: Domain, space: fem.FunctionSpace | 
     for coefficient in form.coefficients():
         if not isinstance(coefficient, fem.Function | Noise):
             raise InputError(f"The {name} holds a coefficient that is no DOLFINx Function.")
+
+
+def without_zeros(form: Any) -> Any:
+    """Drop the terms that UFL has folded to zero, and which so have lost their test function."""
+    if not isinstance(form, ufl.Form):
+        return form
+    return ufl.Form([i for i in form.integrals() if not isinstance(i.integrand(), Zero)])
 
 
 def noises_in(form: ufl.Form) -> list[Noise]:

@@ -15,7 +15,7 @@ from dolfinx import fem
 from ..domains.fields import is_nodal, scalar_elements
 from ..runtime.compiler import compile_form
 from ..runtime.errors import InputError
-from .forms import check_form, is_linear, noises_in, pin_quadrature
+from .forms import check_form, is_linear, noises_in, pin_quadrature, without_zeros
 from .noise import Noise
 
 
@@ -67,6 +67,8 @@ class Model:
         self.state, self.domain = state, noises[0].domain
         if state.function_space.mesh.ufl_domain() != self.domain.mesh.ufl_domain():
             raise InputError("The noise is defined on another mesh than the state.")
+        self.drift, self.forcing, self._time = drift, forcing, time
+        drift, forcing = without_zeros(drift), without_zeros(forcing)
         check_form("drift", drift, self.domain, state.function_space)
         check_form("forcing", forcing, self.domain, state.function_space)
         if noises_in(drift):
@@ -80,7 +82,6 @@ class Model:
             state.function_space._cpp_object.contains(bc.function_space) for bc in self._bcs
         ):
             raise InputError("A Dirichlet condition is not on the state's space or a subspace.")
-        self.drift, self.forcing, self._time = drift, forcing, time
         self.names = self._field_names(names)
         if state not in drift.coefficients():  # FFCx cannot compile an empty Jacobian
             test, zero = ufl.TestFunction(state.function_space), fem.Constant(self.domain.mesh, 0.0)
@@ -143,6 +144,13 @@ class Model:
             self._compiled[key] = compile_form(comm, form)
         known = self._compiled[key]
         return fem.forms.CompiledForm(form, known.ufcx_form, known.module, known.code, np.float64)
+
+    def _require_forcing(self) -> None:
+        """Refuse a forcing that its constants, with today's values, switch off."""
+        constants = [c for c in self._forcing.constants() if c is not self._time]
+        zeros = {c: ufl.zero(*c.ufl_shape) for c in constants if not c.value.any()}
+        if zeros and without_zeros(ufl.replace(self._forcing, zeros)).empty():
+            raise InputError("The forcing is zero everywhere, because a constant in it is 0.")
 
     @cached_property
     def _additive(self) -> bool:

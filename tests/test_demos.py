@@ -1,0 +1,101 @@
+"""The demos, as users run them, against an independent spectral solver (see docs/gallery.md)."""
+
+import inspect
+
+import numpy as np
+import pytest
+from support import ROOT, demo, launch, solve
+
+import fem_instanton as fi
+from fem_instanton import library
+
+PAPER = {  # action, and the most gradient evaluations
+    "double_well": (3.0356, 1000),
+    "allen_cahn": (15.900, 700),
+    "gierer_meinhardt": (0.04480, 150),
+    "fitzhugh_nagumo": (2.440, 2000),
+    "barkley": (1.598, 500),
+}
+KEYS = {"action", "cost", "end_miss", "converged", "reached", "gradient_evaluations", "seconds"}
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("name", PAPER)
+def test_the_papers_problems(name, ranks, tmp_path):
+    summary, output = demo(name, tmp_path, *["--no-plot"] * (ranks == 1), ranks=ranks)
+    assert set(summary) > KEYS and summary["ranks"] == ranks
+    assert summary["converged"] and summary["reached"]
+    assert summary["action"] == pytest.approx(PAPER[name][0], rel=0.01)
+    assert summary["gradient_evaluations"] <= PAPER[name][1]
+    assert (tmp_path / f"{name}.png").exists() == ("the others sleep" in output) == (ranks > 1)
+    assert output.count("Instanton\n") == 1 and "\r" not in output
+    assert ("start is unstable" in output) == (name == "gierer_meinhardt")
+
+
+def test_the_signature_command_splits_a_puff(tmp_path):
+    summary, _ = demo("barkley", tmp_path, "--no-plot", ranks=8)
+    assert summary["action"] == pytest.approx(1.598, rel=0.01)
+    x = np.arange(0, 150, 0.1)
+    q = fi.load(tmp_path / "result.h5").path["q"].sample(x)[..., 0]
+    puffs = ((q > 0.5) & (np.roll(q, 1, axis=1) <= 0.5)).sum(1)
+    assert (puffs[0], puffs[-1]) == (1, 2)
+    assert x[500 + q[-1, 500:].argmax()] == pytest.approx(60.1, abs=0.3)
+
+
+def test_eight_ranks_share_every_level_when_told_to(tmp_path):
+    flags = "--no-plot", "--all-ranks", "--cells", 16, "--steps", 50
+    summary, output = demo("hot_boundary", tmp_path, *flags, "--samples", 400, ranks=8)
+    assert output.count("on 8 ranks") == 2
+    alone = solve(library.hot_boundary(cells=16, steps=50))
+    assert summary["action"] == pytest.approx(alone.action, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["allen_cahn", "gierer_meinhardt"])
+def test_the_action_scales_with_the_noise(name, tmp_path):
+    """Halve σ and quadruple the penalty: the path is the same, at four times the action."""
+    penalty = 4 * inspect.signature(getattr(library, name)).parameters["penalty"].default
+    summary, _ = demo(name, tmp_path, "--no-plot", "--sigma0", 0.25, "--penalty", penalty)
+    assert summary["action"] == pytest.approx(4 * PAPER[name][0], rel=0.01)
+
+
+def test_allen_cahn_scales_with_its_parameters():
+    """u → 2u, x → x/2 and t → t/4 multiply the action by 4, and ‖miss‖² by 2."""
+    problem = library.allen_cahn(alpha=6.0, length=np.pi / 2, T=5.0, penalty=400.0)
+    assert solve(problem).action == pytest.approx(4 * 15.900, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("allen_cahn_2d", ["--steps", 200, "--tolerance", 0.05]),
+        ("allen_cahn_3d", ["--steps", 150, "--tolerance", 0.02]),
+        ("gierer_meinhardt_2d", ["--cells", 16, "--levels", 1, "--tolerance", 0.005]),
+    ],
+)
+def test_transitions_in_two_and_three_dimensions(name, flags, tmp_path):
+    summary, _ = demo(name, tmp_path, "--no-plot", *flags)
+    assert summary["converged"] and summary["reached"]
+    result = fi.load(tmp_path / "result.h5")
+    gap = np.abs(result.path.array[[0, -1]] - result.target.array).max(1)
+    assert gap[1] < 0.1 * gap[0]
+
+
+def test_extreme_event(tmp_path):
+    summary, _ = demo("extreme_event", tmp_path, "--threshold", 3, "--epsilon", 0.5)
+    assert summary["probability"] == pytest.approx(9.017e-6, rel=5e-3)
+    assert summary["sampled_probability"] == pytest.approx(9.017e-6, rel=0.2)
+    assert (tmp_path / "tail.png").exists()
+
+
+def test_a_study_of_barkley(tmp_path):
+    flags = "--r", 0.6, 0.61, "--cells", 200, "--steps", 500, "--levels", 1
+    summary, _ = demo("barkley_study", tmp_path, *flags, ranks=2)
+    low, high = (case["action"] for case in summary["cases"])
+    assert high < low == pytest.approx(1.598, rel=0.01)  # splitting gets easier as r grows
+    assert (tmp_path / "barkley_study.png").exists()
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("demos/*.py")), ids=lambda path: path.stem)
+def test_help(script):
+    output = launch(script, "--help")
+    assert all(flag in output for flag in ("--out", "--no-plot", "--cells", "--steps", "--resume"))
