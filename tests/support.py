@@ -94,7 +94,7 @@ def kill(process):
         process.wait()
 
 
-def launch(*arguments, code=0, timeout=400, **options):
+def launch(*arguments, code=0, timeout=240, **options):
     """Run to the end, require the exit `code`, and return the output."""
     with started(*arguments, **options) as process:
         output = process.communicate(timeout=timeout)[0]

@@ -12,5 +12,5 @@ ON_THREE = ["test_derivatives.py", "test_storage.py"]
 @pytest.mark.parametrize(("file", "ranks"), [(f, 2) for f in FILES] + [(f, 3) for f in ON_THREE])
 def test_on_several_ranks(file, ranks):
     options = ["-n", 0, "-q", "-s", "-m", "parallel", "-p", "no:cacheprovider"]
-    output = launch("-m", "pytest", ROOT / "tests" / file, *options, ranks=ranks, timeout=600)
+    output = launch("-m", "pytest", ROOT / "tests" / file, *options, ranks=ranks, timeout=400)
     assert output.count(" passed") == ranks

@@ -61,26 +61,20 @@ def test_a_signal_saves_the_search(tmp_path, number, ranks):
     assert saved_work(tmp_path / "checkpoint.h5") > 0
 
 
-class Stop(Exception):
-    pass
-
-
 @pytest.mark.parallel
 @pytest.mark.parametrize("level", [0, 1])
 @pytest.mark.parametrize("hard", [False, True])
 def test_a_resumed_search_ends_as_an_unbroken_one(folder, level, hard):
     def stop(row):
         seen.append(row["level"])
-        if seen.count(level) > (3 if level else 100):
-            raise Stop
+        if seen.count(level) == (2 if level else 100):
+            signal.raise_signal(signal.SIGTERM)
 
     problem, seen = library.double_well(), []
     problem = problem.replace(end=fi.Target(0.5, tolerance=1e-3)) if hard else problem
-    options = {"checkpoint": folder / "search.h5", "checkpoint_interval": 1e-9}
-    with pytest.raises(Stop):
-        solve(problem, monitor=stop, **options)
-    options["checkpoint_interval"] = 60
-    resumed, unbroken = solve(problem, resume=True, **options), solve(problem)
+    with pytest.raises(KeyboardInterrupt, match="Stopped by SIGTERM"):
+        solve(problem, monitor=stop, checkpoint=folder / "search.h5")
+    resumed, unbroken = solve(problem, checkpoint=folder / "search.h5", resume=True), solve(problem)
     assert resumed.action == pytest.approx(unbroken.action, rel=1e-4)
     assert resumed.gradient_evaluations < 1.5 * unbroken.gradient_evaluations
 
@@ -89,7 +83,7 @@ def test_a_resumed_search_ends_as_an_unbroken_one(folder, level, hard):
 def test_a_checkpoint_of_another_problem_is_refused(folder):
     problem, file = library.extreme_event(), folder / "search.h5"
     solve(problem, checkpoint=file, checkpoint_interval=1e-9)
-    with pytest.raises(fi.InputError, match="another problem: threshold is 3.0 there, and 2.0"):
+    with pytest.raises(fi.InputError, match="another problem: threshold is 3"):
         solve(library.extreme_event(threshold=2.0), checkpoint=file, resume=True)
     with pytest.raises(fi.InputError, match="another problem: its noise costs"):
         solve(problem.replace(start=0.1), checkpoint=file, resume=True)

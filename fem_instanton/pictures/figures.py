@@ -72,7 +72,7 @@ def plot_result(result: "Result", file: Path | None) -> None:
     chosen = [*noises, *panels(path)]
     if path._uniform or path.space.mesh.topology.dim == 1:
         chosen = [*([] if path._uniform else [_end_states(result)]), *chosen]
-        if len(chosen) % 2:
+        if path._comm.bcast(len(chosen) % 2):  # only rank 0 holds all panels
             chosen += panels(result.theta, prefix="θ of ")[:1]
     with sheet.figure(file, comm=path._comm) as figure:
         if figure:

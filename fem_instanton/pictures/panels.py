@@ -93,7 +93,7 @@ def snapshots(canvas: Canvas, times: Any, names: list[str], colours: list[dict])
     if canvas.series._boundary and canvas.dim == 3:
         views = [_face]
     width, height, depth = np.ptp(canvas.grid.points, axis=0)
-    aspect = float(np.clip(height / width, 0.15, 2)) if canvas.dim == 2 and not depth else 0.9
+    aspect = float(np.clip(height / width, 0.15, 2)) if canvas.dim == 2 and not depth else 0.7
 
     def panel(view: Any, name: str, rows: np.ndarray, colour: dict) -> Panel:
         def draw(axes: Sequence[Any]) -> Any:
