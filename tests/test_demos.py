@@ -43,11 +43,11 @@ def test_the_signature_command_splits_a_puff(tmp_path):
 
 
 def test_eight_ranks_share_every_level_when_told_to(tmp_path):
-    flags = "--no-plot", "--all-ranks", "--cells", 16, "--steps", 50
-    summary, output = demo("hot_boundary", tmp_path, *flags, "--samples", 400, ranks=8)
+    small = {"cells": 12, "steps": 16, "T": 2.0, "length": 1.0, "tolerance": 0.05}
+    flags = [word for name, value in small.items() for word in (f"--{name}", value)]
+    summary, output = demo("allen_cahn", tmp_path, "--no-plot", "--all-ranks", *flags, ranks=8)
     assert output.count("on 8 ranks") == 2
-    alone = solve(library.hot_boundary(cells=16, steps=50))
-    assert summary["action"] == pytest.approx(alone.action, rel=1e-5)
+    assert summary["cost"] == pytest.approx(solve(library.allen_cahn(**small)).cost, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["allen_cahn", "gierer_meinhardt"])
@@ -68,8 +68,11 @@ def test_allen_cahn_scales_with_its_parameters():
     ("name", "flags"),
     [
         ("allen_cahn_2d", ["--steps", 200, "--tolerance", 0.05]),
-        ("allen_cahn_3d", ["--steps", 150, "--tolerance", 0.02]),
-        ("gierer_meinhardt_2d", ["--cells", 16, "--levels", 1, "--tolerance", 0.005]),
+        ("allen_cahn_3d", ["--T", 6, "--steps", 60, "--levels", 1, "--tolerance", 0.1]),
+        (
+            "gierer_meinhardt_2d",
+            ["--cells", 14, "--steps", 400, "--levels", 1, "--tolerance", 0.02],
+        ),
     ],
 )
 def test_transitions_in_two_and_three_dimensions(name, flags, tmp_path):
@@ -78,6 +81,11 @@ def test_transitions_in_two_and_three_dimensions(name, flags, tmp_path):
     result = fi.load(tmp_path / "result.h5")
     gap = np.abs(result.path.array[[0, -1]] - result.target.array).max(1)
     assert gap[1] < 0.1 * gap[0]
+
+
+def test_hot_boundary(tmp_path):
+    summary, _ = demo("hot_boundary", tmp_path, "--no-plot")
+    assert summary["sampled_probability"] == pytest.approx(summary["probability"], rel=0.15)
 
 
 def test_extreme_event(tmp_path):

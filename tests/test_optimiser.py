@@ -22,14 +22,14 @@ def maier_stein(beta):
     return fi.Problem(model, start=[-1, 0], end=fi.Target([1, 0], penalty=100), T=20, steps=800)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("beta", "action"), [(2, 0.5), (10, 0.34005)])
 def test_maier_stein_leaves_the_axis_where_that_is_cheaper(beta, action):
     assert solve(maier_stein(beta)).action == pytest.approx(action, rel=2e-3)
 
 
-@pytest.mark.parallel
 def test_bulk_allen_cahn_leaves_the_uniform_path():
-    result = solve(flip(bistable(fi.interval(0, np.pi, cells=16), 2), steps=1000), all_ranks=True)
+    result = solve(flip(bistable(fi.interval(0, np.pi, cells=16), 2), steps=1000))
     assert result.action == pytest.approx(3.269, rel=2e-3)
 
 
@@ -53,7 +53,6 @@ def test_a_hard_constraint_across_a_saddle():
     assert result.cost == result.action == pytest.approx(ALLEN_CAHN, rel=5e-3)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("scheme", ["linear", "implicit"])
 def test_all_coordinates_reach_one_minimiser(scheme):
     problem = multiplicative_periodic_vector(WORLD)

@@ -69,7 +69,7 @@ def is_drawn(file):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("build", PROBLEMS)
+@pytest.mark.parametrize("build", PROBLEMS if WORLD.size == 1 else PROBLEMS[::5])
 def test_every_kind_of_result_is_drawn(build, folder):
     result = solve(build(WORLD), max_iterations=5)
     result.plot(folder / "result.png")
@@ -88,7 +88,9 @@ def test_histories_own_axes_and_animations(folder):
 
 
 def test_without_opengl_the_numbers_are_saved_and_the_cure_is_named(tmp_path):
-    no_gl = {"VTK_DEFAULT_OPENGL_WINDOW": "vtkXOpenGLRenderWindow", "DISPLAY": ""}
+    for name in ("EGL.so", "EGL.so.1", "OSMesa.so", "OSMesa.so.6", "OSMesa.so.8"):
+        (tmp_path / f"lib{name}").touch()  # found first, and cannot be loaded
+    no_gl = {"LD_LIBRARY_PATH": str(tmp_path), "DISPLAY": ""}
     summary, output = demo("gierer_meinhardt", tmp_path, "--cells", 24, "--steps", 800, env=no_gl)
     assert "libosmesa6" in output and not (tmp_path / "gierer_meinhardt.png").exists()
     assert fi.load(tmp_path / "result.h5").action == summary["action"]

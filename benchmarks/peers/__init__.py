@@ -1,0 +1,1 @@
+"""What a researcher would use otherwise. The package needs none of it."""

@@ -1,0 +1,148 @@
+"""Measurements that each want a process of their own: `probes.py NAME ARGUMENT...` prints JSON."""
+
+import ast
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from mpi4py import MPI
+
+import cffi
+import numpy as np
+import psutil
+import ufl
+from dolfinx import fem
+
+import fem_instanton as fi
+from fem_instanton import library
+from fem_instanton.analyses.levels import single_level
+from fem_instanton.optimisation.coordinates import Plain
+from fem_instanton.sweeps.native import loop
+
+WORLD = MPI.COMM_WORLD
+
+
+def best(work: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats + 1):
+        WORLD.barrier()
+        began = time.perf_counter()
+        work()
+        times.append(WORLD.allreduce(time.perf_counter() - began, MPI.MAX))
+    return min(times[1:])
+
+
+def bistable(dim: int, cells: int, steps: int, stiffness: float = 1.0) -> fi.Problem:
+    """Allen–Cahn in P1 under bulk noise. `stiffness` is diffusivity · dt / h²."""
+    corners = ((0,) * dim, (cells,) * dim) if dim > 1 else (0, cells)
+    domain = [fi.interval, fi.rectangle, fi.box][dim - 1](*corners, cells=cells)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, v, dt = fem.Function(space), ufl.TestFunction(space), 0.01
+    diffusion = fem.Constant(domain.mesh, stiffness / dt) * ufl.inner(ufl.grad(u), ufl.grad(v))
+    forcing = fi.white_noise(domain) * v * domain.dx
+    model = fi.Model(u, drift=((u - u**3) * v - diffusion) * domain.dx, forcing=forcing)
+    end = fi.Target(lambda x: np.cos(7 * x[0] / cells), penalty=1)
+    return fi.Problem(model, start=-1, end=end, T=steps * dt, steps=steps)
+
+
+def objective(problem: fi.Problem) -> tuple[Plain, np.ndarray]:
+    level = single_level(problem, share=True)
+    z = 1e-3 * np.random.default_rng(WORLD.rank).standard_normal(level.sweeps.z.shape)
+    return Plain(level.sweeps, level.penalty), z
+
+
+def gradient_seconds(problem: fi.Problem) -> tuple[float, Plain]:
+    cost, z = objective(problem)
+    return best(lambda: (cost.cost(z), cost.gradient()), 4), cost
+
+
+def gradient(dim: int, cells: int, steps: int, stiffness: float) -> dict:
+    """The time of a gradient, and the memory that the problem and its sweeps add."""
+    gradient_seconds(bistable(dim, 4, 2))  # loads the libraries and the kernels
+    before = psutil.Process().memory_info().rss
+    seconds, cost = gradient_seconds(bistable(dim, cells, steps, stiffness))
+    ksp, peak = cost.sweeps.stepper.ksp, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "seconds": seconds,
+        "megabytes": (1024 * peak - before) / 1e6,
+        "unknowns": WORLD.allreduce(cost.sweeps.d.owned),
+        "solver": ksp.pc.type if ksp.type == "preonly" else f"{ksp.type}, {ksp.pc.type}",
+    }
+
+
+def barkley() -> dict:
+    from peers import taped
+
+    problem = library.barkley()
+    return {"ours": gradient_seconds(problem)[0], "peer": taped.gradient_seconds(problem)}
+
+
+BARE = """
+void bare(void *assemble, void **forms, int count, void *solve, void *pc, void *in, void *out,
+          double *r, int steps) {
+  for (int n = 0; n < steps; n++)
+    for (int stage = 0; stage < 2; stage++) {
+      for (int j = 0; j < count; j++)
+        ((void (*)(void *, long, int, double, double *))assemble)(forms[j], n, stage, 0, r);
+      ((int (*)(void *, void *, void *))solve)(pc, in, out);
+    }
+}
+"""
+
+
+def overhead(name: str, cells: int) -> dict:
+    """Each sweep against a C loop of its assemblies and solves, and nothing else."""
+    builder, ffi = cffi.FFI(), loop().ffi
+    builder.cdef(BARE.partition("{")[0] + ";")
+    builder.set_source("bare", BARE, extra_compile_args=["-O2"])
+    with TemporaryDirectory() as folder:
+        sys.path.append(str(Path(builder.compile(folder)).parent))
+        import bare
+
+    cost, z = objective(getattr(library, name)(cells=cells))
+    sweeps, found = cost.sweeps, {}
+    p, r = np.ones(sweeps.d.owned), np.zeros(2 * sweeps.d.size)
+    for label, sweep, kernels, solve in [
+        ("forward", lambda: sweeps.forward(z), [sweeps.rate], "solve"),
+        ("adjoint", lambda: sweeps.adjoint(p.copy()), sweeps._adjoint, "solve_transpose"),
+    ]:
+        operator = getattr(sweeps.stepper.c, solve)
+        arguments = (
+            ffi.cast("void *", ffi.addressof(loop().lib, "assemble")),
+            ffi.new("void *[]", [kernel.c for kernel in kernels]),
+            len(kernels),
+            *(getattr(operator, part) for part in ("function", "object", "in", "out")),
+            ffi.from_buffer("double[]", r),
+            sweeps.steps,
+        )
+        pairs = [(best(sweep, 1), best(lambda a=arguments: bare.lib.bare(*a), 1)) for _ in range(9)]
+        found[label] = np.divide(*np.min(pairs, axis=0))
+    return found | {"unknowns": sweeps.d.owned}
+
+
+def leak() -> dict:
+    """Resident memory after 100 and 1,100 gradients of one search, with all of its machinery."""
+    marks, found = [100, 1100], []
+
+    def monitor(row: dict[str, float]) -> None:
+        if row["gradient_evaluations"] >= marks[len(found)]:
+            found.append(psutil.Process().memory_info().rss / 1e6)
+        if len(found) == len(marks):
+            raise StopIteration
+
+    try:
+        problem = library.fitzhugh_nagumo(cells=64, steps=300, tolerance=1e-9)
+        fi.solve(problem, levels=1, monitor=monitor, progress=False)
+    except StopIteration:
+        return dict(zip(("early", "late"), found))
+    raise RuntimeError("The search ended too soon to measure.")
+
+
+if __name__ == "__main__":
+    figures = globals()[sys.argv[1]](*map(ast.literal_eval, sys.argv[2:]))
+    if WORLD.rank == 0:
+        print(json.dumps(figures))

@@ -1,0 +1,44 @@
+"""The docs' examples run, their links lead somewhere, and the reference is current."""
+
+import re
+import runpy
+
+import pytest
+from support import ROOT, launch
+
+import fem_instanton as fi
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_examples(page, tmp_path):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    (tmp_path / "example.py").write_text("\n".join(examples(page)), "utf-8")
+    output = launch("example.py", cwd=tmp_path)
+    assert "Warning" not in output
+    if page.name == "README.md":
+        assert len(examples(page)[0].splitlines()) < 20
+        assert float(re.search(r"Instanton\n +action +(\S+)", output)[1]) == pytest.approx(
+            15.9, 3e-4
+        )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for file, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_the_reference_is_current_and_whole():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert page == runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert all(f"### {name}\n" in page for name in fi.__all__)
