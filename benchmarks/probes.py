@@ -82,20 +82,21 @@ def barkley() -> dict:
 
 
 BARE = """
-void bare(void *assemble, void **forms, int count, void *solve, void *pc, void *in, void *out,
-          double *r, int steps) {
+void bare(void *assemble, void **forms, int count, void **solve, void **mass, double *r, int steps) {
+  typedef int (*Call)(void *, void *, void *);
   for (int n = 0; n < steps; n++)
     for (int stage = 0; stage < 2; stage++) {
       for (int j = 0; j < count; j++)
         ((void (*)(void *, long, int, double, double *))assemble)(forms[j], n, stage, 0, r);
-      ((int (*)(void *, void *, void *))solve)(pc, in, out);
+      if (stage) ((Call)mass[0])(mass[1], mass[2], mass[3]);
+      ((Call)solve[0])(solve[1], solve[2], solve[3]);
     }
 }
 """
 
 
 def overhead(name: str, cells: int) -> dict:
-    """Each sweep against a C loop of its assemblies and solves, and nothing else."""
+    """Each sweep against a C loop of its assemblies, mass products and solves alone."""
     builder, ffi = cffi.FFI(), loop().ffi
     builder.cdef(BARE.partition("{")[0] + ";")
     builder.set_source("bare", BARE, extra_compile_args=["-O2"])
@@ -110,12 +111,11 @@ def overhead(name: str, cells: int) -> dict:
         ("forward", lambda: sweeps.forward(z), [sweeps.rate], "solve"),
         ("adjoint", lambda: sweeps.adjoint(p.copy()), sweeps._adjoint, "solve_transpose"),
     ]:
-        operator = getattr(sweeps.stepper.c, solve)
         arguments = (
             ffi.cast("void *", ffi.addressof(loop().lib, "assemble")),
             ffi.new("void *[]", [kernel.c for kernel in kernels]),
             len(kernels),
-            *(getattr(operator, part) for part in ("function", "object", "in", "out")),
+            *(ffi.cast("void **", ffi.addressof(sweeps.stepper.c, op)) for op in (solve, "mass")),
             ffi.from_buffer("double[]", r),
             sweeps.steps,
         )
@@ -132,12 +132,12 @@ def leak() -> dict:
         if row["gradient_evaluations"] >= marks[len(found)]:
             found.append(psutil.Process().memory_info().rss / 1e6)
         if len(found) == len(marks):
-            raise StopIteration
+            raise TimeoutError
 
     try:
         problem = library.fitzhugh_nagumo(cells=64, steps=300, tolerance=1e-9)
         fi.solve(problem, levels=1, monitor=monitor, progress=False)
-    except StopIteration:
+    except TimeoutError:
         return dict(zip(("early", "late"), found))
     raise RuntimeError("The search ended too soon to measure.")
 

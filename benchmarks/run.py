@@ -65,7 +65,7 @@ def adjoint() -> Rows:
 
 
 def overhead() -> Rows:
-    """A sweep's time over that of its bare assemblies and solves"""
+    """A sweep's time over that of its bare kernels and solves"""
     yield "problem", "unknowns", "forward", "adjoint"
     for name, cells in [
         ("allen_cahn", 15),

@@ -107,7 +107,7 @@ class Theta(Plain):
     def _forward(self, n: int) -> bool:
         t, sweeps = self._load(n), self.sweeps
         shares = [k.assemble(len(eta), t, n) for k, eta in zip(self._sigma_star, self._etas)]
-        sweeps.stepper.colour_transpose(shares, sweeps.z[n])
+        sweeps.stepper.colour(sweeps.z[n], shares, transpose=True)
         sweeps.z[n] *= sweeps.dt
         return False
 

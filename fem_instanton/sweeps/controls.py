@@ -58,8 +58,9 @@ class Control:
         """Copy the values that kernels read into a Function."""
         function.x.array[self._active] = values[:-1]
 
-    def operators(self, dt: float) -> tuple[Operator, Operator]:
-        """The map from z to the kernels' values, and its transpose."""
+    def operators(self, dt: float) -> tuple[Operator, Operator, np.ndarray | None]:
+        """The map from z to the kernels' values, its transpose, and its diagonal if that is all."""
+        diagonal = None
         if self.source.kind == "coloured":
             colouring = _Colouring(
                 self._select(np.ones(self.count)), self._ksp, self._root_mass, dt
@@ -67,8 +68,10 @@ class Control:
             matrix = PETSc.Mat().createPython(colouring.select.sizes, colouring, comm=self.d.comm)
             matrix.setUp()
         else:
-            matrix = self._select(1 / (self._root_mass * dt**0.5))
-        return Operator("MatMult", matrix, matrix), Operator("MatMultTranspose", matrix, matrix)
+            factors = 1 / (self._root_mass * dt**0.5)
+            matrix, diagonal = self._select(factors), factors if self.d.comm.size == 1 else None
+        there, back = (Operator(name, matrix, matrix) for name in ("MatMult", "MatMultTranspose"))
+        return there, back, diagonal
 
     def _select(self, factors: np.ndarray) -> PETSc.Mat:
         """The matrix that scales each owned value and sends it to the ranks that read it."""

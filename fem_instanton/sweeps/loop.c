@@ -56,12 +56,21 @@ static int place(const Stepper *s, void *vec, double *array) {
 
 static int reset(const Stepper *s, void *vec) { return ((int (*)(void *))s->petsc.reset)(vec); }
 
-int apply(const Stepper *s, const Operator *op, double *in, double *out) {
+static int apply(const Stepper *s, const Operator *op, double *in, double *out) {
   int reason = 1;
   TRY(place(s, op->in, in) || place(s, op->out, out));
   int failed = ((int (*)(void *, void *, void *))op->function)(op->object, op->in, op->out);
   if (op->reason) ((int (*)(void *, int *))op->reason)(op->object, &reason);
   return reset(s, op->in) || reset(s, op->out) || failed || reason < 0;
+}
+
+/* Maps a step's z to the values of one noise, or back by the transpose. */
+int colour(const Stepper *s, int noise, double *z, double *values, int transpose) {
+  const Noise *it = s->noises + noise;
+  double *in = transpose ? values : z + it->offset, *out = transpose ? z + it->offset : values;
+  if (!it->diagonal) return apply(s, transpose ? &it->transpose : &it->map, in, out);
+  for (long k = 0; k < it->size - 1; k++) out[k] = it->diagonal[k] * in[k];
+  return 0;
 }
 
 /* Copies owned values to their ghosts or, in reverse, adds ghosts to their owners. */
@@ -112,8 +121,7 @@ static int step_forward(const Stepper *s, const Sweep *sweep, int n) {
   } else {
     memmove(z, sweep->v + n * m, m * sizeof *z);
   }
-  for (int j = 0; j < s->noise_count; j++)
-    TRY(apply(s, &s->noises[j].map, z + s->noises[j].offset, row(sweep->noise[j], n, 0)));
+  for (int j = 0; j < s->noise_count; j++) TRY(colour(s, j, z, row(sweep->noise[j], n, 0), 0));
 
   for (int i = 0; i < 2; i++) {
     double *y = row(sweep->tape, n, i + (s->d != 0)); /* an explicit first stage is u itself */
@@ -158,8 +166,7 @@ static int step_backward(const Stepper *s, const Sweep *sweep, int n, double *p)
     for (int j = 0; j < s->noise_count; j++)
       assemble(sweep->noise_forms[j], n, i, when(s, n, i), s->noises[j].work);
   }
-  for (int j = 0; j < s->noise_count; j++)
-    TRY(apply(s, &s->noises[j].transpose, s->noises[j].work, gradient + s->noises[j].offset));
+  for (int j = 0; j < s->noise_count; j++) TRY(colour(s, j, gradient, s->noises[j].work, 1));
   if (sweep->z) add(m, gradient, gradient, 1, sweep->z + n * m);
 
   if (sweep->steer) {

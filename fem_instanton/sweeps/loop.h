@@ -33,8 +33,9 @@ typedef struct { void *function, *object, *in, *out, *reason; } Operator;
 /* PETSc's entry points. They are looked up at run time, so no headers are needed. */
 typedef struct { void *place, *reset, *ghost_begin, *ghost_end, *sum; } Petsc;
 
-/* Maps the controls at `offset` in a step to the `size` local values of one noise. */
-typedef struct { Operator map, transpose; long offset, size; double *work; } Noise;
+/* Maps the controls at `offset` in a step to the `size` local values of one noise, of which the
+   last is zero. Where the map is a `diagonal`, that saves a call of PETSc. */
+typedef struct { Operator map, transpose; long offset, size; double *work, *diagonal; } Noise;
 
 typedef struct {
   Petsc petsc;
@@ -67,7 +68,7 @@ typedef struct {
 } Sweep;
 
 void assemble(const Form *form, long step, int stage, double time, double *out);
-int apply(const Stepper *s, const Operator *op, double *in, double *out);
+int colour(const Stepper *s, int noise, double *z, double *values, int transpose);
 int halo(const Stepper *s, double *values, int reverse);
 
 /* Both return 0, or 1 + the step at which a solve or a callback failed. */

@@ -43,8 +43,8 @@ class Stepper:
         self._noises = ffi.new(
             "Noise[]",
             [
-                (there.c[0], back.c[0], int(block.start), len(work), pointer(work))
-                for (there, back), block, work in zip(self._maps, self.blocks, self._buffers)
+                (there.c[0], back.c[0], int(block.start), len(work), pointer(work), pointer(scale))
+                for (there, back, scale), block, work in zip(self._maps, self.blocks, self._buffers)
             ],
         )
         self._ghosted = self._summand = None
@@ -118,14 +118,10 @@ class Stepper:
         loop().lib.halo(self.c, pointer(values), reverse)
         return values
 
-    def colour(self, z: np.ndarray, etas: list[np.ndarray]) -> None:
-        """Write the values of each noise that one step's `z` stands for."""
-        for (there, _), block, eta in zip(self._maps, self.blocks, etas):
-            loop().lib.apply(self.c, there.c, pointer(z[block]), pointer(eta))
-
-    def colour_transpose(self, etas: list[np.ndarray], z: np.ndarray) -> None:
-        for (_, back), block, eta in zip(self._maps, self.blocks, etas):
-            loop().lib.apply(self.c, back.c, pointer(eta), pointer(z[block]))
+    def colour(self, z: np.ndarray, etas: list[np.ndarray], transpose: bool = False) -> None:
+        """Write the values of each noise that one step's `z` stands for, or else the reverse."""
+        for j, eta in enumerate(etas):
+            loop().lib.colour(self.c, j, pointer(z), pointer(eta), transpose)
 
     def run(
         self,
