@@ -17,7 +17,7 @@ from .panels import Panel, along, colour_maps, label, panels, snapshots
 if TYPE_CHECKING:
     from ..results.result import Result
 
-_WIDTH = 11.0
+_WIDTH, _LEFT, _GAP, _RIGHT = 11.0, 0.75, 0.3, 1.15  # inches
 
 
 def _draw(panel: Panel, axes: Sequence[Any]) -> None:
@@ -27,7 +27,17 @@ def _draw(panel: Panel, axes: Sequence[Any]) -> None:
         scale = cm.ScalarMappable(colors.Normalize(*colour["clim"]), colour["cmap"])
         place = {"cax": axes[-1].inset_axes((1.05, 0, 0.05, 1))} if panel.aspect else {"ax": axes}
         bar = axes[0].figure.colorbar(scale, **place)
-        bar.set_label(panel.label, rotation=90 * (len(panel.label) > 2))  # a turned q reads as b
+        if len(panel.label) > 2:
+            bar.set_label(panel.label)
+        else:  # a turned q reads as b
+            bar.ax.set_title(panel.label)
+
+
+def _snapshot_axes(part: Any, columns: int, width: float, height: float) -> list[Any]:
+    """Fixed margins line the rows up; the layout engine misjudges axes of a fixed aspect."""
+    pitch = (width - _LEFT - _RIGHT + _GAP) / columns
+    inches = [(_LEFT + i * pitch, 0.5, pitch - _GAP, height - 0.85) for i in range(columns)]
+    return [part.add_axes(np.divide(box, [width, height] * 2)) for box in inches]
 
 
 def _arrange(figure: Any, chosen: list[Panel]) -> None:
@@ -38,15 +48,17 @@ def _arrange(figure: Any, chosen: list[Panel]) -> None:
     ]
     width = max(min(_WIDTH, 5.5 * sum(panel.columns for panel in row)) for row in rows)
     heights = [
-        0.9 + r[0].aspect * (width - 1.7) / r[0].columns if r[0].aspect else 3.6 for r in rows
+        0.85 + r[0].aspect * (width - _LEFT - _RIGHT) / r[0].columns if r[0].aspect else 3.6
+        for r in rows
     ]
     figure.set_size_inches(width, sum(heights))
-    for part, row in zip(
-        figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0], rows
-    ):
-        axes = list(part.subplots(1, sum(panel.columns for panel in row), squeeze=False)[0])
-        for panel in row:
-            _draw(panel, [axes.pop(0) for _ in range(panel.columns)])
+    parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0]
+    for part, row, height in zip(parts, rows, heights):
+        if row[0].aspect:
+            _draw(row[0], _snapshot_axes(part, row[0].columns, width, height))
+        else:
+            for panel, ax in zip(row, part.subplots(1, len(row), squeeze=False)[0]):
+                _draw(panel, [ax])
 
 
 def plot_series(series: Series, file: Path | None, times: Sequence[float] | None, ax: Any) -> None:
@@ -79,7 +91,7 @@ def plot_result(result: "Result", file: Path | None) -> None:
             _arrange(figure, chosen)
             valid = result.converged and result.reached
             figure.suptitle(
-                f"{'Instanton' if valid else 'NOT AN INSTANTON'}: action {result.action:.4g}"
+                f"{'Instanton' if valid else 'NOT AN INSTANTON'}: action {result.action:#.4g}"
             )
 
 

@@ -54,19 +54,16 @@ def colour_maps(series: Series) -> list[dict[str, Any]]:
 
 
 def telling_times(series: Series, count: int = 5) -> np.ndarray:
-    """Times that split the story evenly: by the change of a state, or the power of a noise."""
-    rows, times = series.array, series.times
+    """Times that split the story evenly: by a noise's power, or by time and a state's change."""
+    rows, times, total = series.array, series.times, series._comm.allreduce
     if len(times) <= count:
         return times
-    squares = (
-        [r @ r for r in rows]
-        if series._signed
-        else [0, *((a - b) @ (a - b) for a, b in itertools.pairwise(rows))]
-    )
-    progress = np.cumsum(
-        series._comm.allreduce(np.array(squares)) ** (1 if series._signed else 0.5) + 1e-300
-    )
-    shares = np.linspace(0.1, 0.9, count) if series._signed else np.linspace(0, 1, count)
+    if series._signed:
+        weights, shares = total(np.einsum("ni,ni->n", rows, rows)), np.linspace(0.1, 0.9, count)
+    else:
+        changes = np.sqrt(total(np.array([(a - b) @ (a - b) for a, b in itertools.pairwise(rows)])))
+        weights, shares = np.append(0, changes + changes.mean()), np.linspace(0, 1, count)
+    progress = np.cumsum(weights + 1e-300)
     return times[np.searchsorted(progress, shares * progress[-1])]
 
 
@@ -93,7 +90,7 @@ def snapshots(canvas: Canvas, times: Any, names: list[str], colours: list[dict])
     if canvas.series._boundary and canvas.dim == 3:
         views = [_face]
     width, height, depth = np.ptp(canvas.grid.points, axis=0)
-    aspect = float(np.clip(height / width, 0.15, 2)) if canvas.dim == 2 and not depth else 0.7
+    aspect = float(np.clip(height / width, 0.15, 2)) if canvas.dim == 2 and not depth else 0.6
 
     def panel(view: Any, name: str, rows: np.ndarray, colour: dict) -> Panel:
         def draw(axes: Sequence[Any]) -> Any:
