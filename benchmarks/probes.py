@@ -82,7 +82,8 @@ def barkley() -> dict:
 
 
 BARE = """
-void bare(void *assemble, void **forms, int count, void **solve, void **mass, double *r, int steps) {
+void bare(void *assemble, void **forms, int count, void **solve, void **mass, double *r,
+          int steps) {
   typedef int (*Call)(void *, void *, void *);
   for (int n = 0; n < steps; n++)
     for (int stage = 0; stage < 2; stage++) {

@@ -24,13 +24,14 @@ SECTIONS: dict[str, list[Any]] = {
     "Results": [fi.Result, fi.Series, fi.load, fi.figure],
     "Probabilities": [fi.scan, RateFunction, fi.prefactor, Prefactor, fi.sample, Estimate],
     "Errors": ERRORS,
-    "fem_instanton.library": [getattr(library, name) for name in library.__all__],
+    "Library": [getattr(library, name) for name in library.__all__],
 }
 NOT_CALLED = [fi.Result, fi.Series, Study, TaylorTest, Prefactor, Estimate, RateFunction, *ERRORS]
 INTRODUCTION = """# API reference
 
 These names are `fem_instanton`'s own, except `TaylorTest`, `Study`, `RateFunction`, `Prefactor` and
-`Estimate`, which are only returned. A collective call must be made on all ranks of its domain."""
+`Estimate`, which are only returned, and the problems of `fem_instanton.library`. A collective call
+must be made on all ranks of its domain."""
 
 
 def call(item: Any) -> str:

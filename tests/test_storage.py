@@ -69,7 +69,10 @@ def test_sleeping_ranks_get_their_share_of_the_result(build):
     steps=st.integers(1, 5),
     parameters=st.dictionaries(
         st.text(st.characters(categories=["L", "N", "P", "Zs"]), min_size=1),
-        st.floats(allow_nan=False) | st.integers(-(2**62), 2**62) | st.booleans() | st.just("é"),
+        st.floats(allow_nan=False)
+        | st.integers(-(2**62), 2**62)
+        | st.booleans()
+        | st.sampled_from(["é", ""]),
     ),
 )
 def test_round_trip(tmp_path, cells, periodic, degree, steps, parameters):
@@ -97,7 +100,7 @@ def test_version_1_opens():
 
 def test_plain_h5py_reads_it():
     with h5py.File(VERSION_1) as file:
-        assert (file.attrs["format"], file.attrs["version"]) == ("fem_instanton result", 1)
+        assert (file.attrs["format"], file.attrs["version"]) == (b"fem_instanton result", 1)
         assert file["path/values"][-1][file["path/dofs0"][()]] == pytest.approx(1, abs=1e-2)
         assert "dolfinx" in file["versions"].attrs
 
@@ -114,6 +117,8 @@ def test_a_newer_file_is_refused(folder):
 @pytest.mark.parallel
 def test_damage_is_refused_or_harmless(folder):
     whole, intact, refused = VERSION_1.read_bytes(), fi.load(VERSION_1), 0
+    intact.save(folder / "fresh.h5")
+    assert b"GCOL" not in (folder / "fresh.h5").read_bytes()  # HDF5's heap, which has no checksum
     places = np.random.default_rng(0).integers(len(whole), size=40).tolist()
     flipped = [whole[:i] + bytes([whole[i] ^ 0x55]) + whole[i + 1 :] for i in places]
     for content in [b"", b"text", whole[: len(whole) // 2], *flipped]:

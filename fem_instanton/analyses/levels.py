@@ -36,7 +36,7 @@ class Plan:
     ranks: int
 
     def describe(self, ranks: int) -> str:
-        size = f"{self.cells} cell{'s' * (self.cells > 1)} × {self.steps} steps"
+        size = f"{self.cells} cell{'s' * (self.cells > 1)}, {self.steps} steps"
         if self.ranks < ranks:
             return f"{size}, on {self.ranks} of {ranks} ranks; the others sleep"
         return f"{size}, on {ranks} ranks" if ranks > 1 else size

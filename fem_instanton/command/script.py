@@ -31,6 +31,8 @@ def say(message: object, file: Any = None) -> None:
 
 def parse(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> argparse.Namespace:
     """Parse on all ranks, with help and complaints from one."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # the help has Greek, which some locales lack
     with contextlib.ExitStack() as stack:
         if MPI.COMM_WORLD.rank:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))

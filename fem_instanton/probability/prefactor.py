@@ -48,7 +48,7 @@ class Prefactor:
     def __repr__(self) -> str:
         state = "settled" if self.settled else "NOT SETTLED"
         return (
-            f"Prefactor {self.value:.6g} ± {self.value * self.error:.1g}, {state}: "
+            f"Prefactor {self.value:.6g} +/- {self.value * self.error:.1g}, {state}: "
             f"{len(self.eigenvalues)} eigenvalues, and {self.tail:+.2%} from the rest"
         )
 

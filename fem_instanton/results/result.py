@@ -77,7 +77,9 @@ class Result:
         return self.path.times
 
     def __repr__(self) -> str:
-        error = "" if self.action_error is None else f" ± {self.action_error:.1g} (discretisation)"
+        error = (
+            "" if self.action_error is None else f" +/- {self.action_error:.1g} (discretisation)"
+        )
         lines = {
             "action": f"{self.action:.6g}{error}",
             "cost": f"{self.cost:.6g}",

@@ -69,7 +69,7 @@ def write(file: Path, kind: str, domain: Domain, content: Mapping[str, Any]) -> 
                 # The 1.10 layout has checksums on all metadata.
                 root = h5py.File(temporary, "w", libver=("v110", "v110"), track_order=True)
                 stack.enter_context(root)
-                root.attrs.update(format=f"fem_instanton {kind}", version=VERSION)
+                _annotate(root, {"format": f"fem_instanton {kind}", "version": VERSION})
                 _write_mesh(_group(root, "mesh"), cells)
         for parents, name, value in _flatten(content):
             group = root and functools.reduce(lambda g, n: g[n], parents, root)
@@ -82,7 +82,18 @@ def write(file: Path, kind: str, domain: Domain, content: Mapping[str, Any]) -> 
                 elif root and isinstance(value, np.ndarray):
                     _dataset(group, name, value)
                 elif root:
-                    group.attrs[name] = value
+                    _annotate(group, {name: value})
+
+
+def _annotate(node: Any, attributes: Mapping[str, Any]) -> None:
+    """Strings get a fixed length. HDF5 keeps others in a heap with no checksum, and can hang on it."""
+    import h5py
+
+    for name, value in attributes.items():
+        if np.asarray(value).dtype.kind == "U":
+            text = np.strings.encode(value, "utf-8")
+            value = text.astype(h5py.string_dtype("utf-8", max(text.itemsize, 1)))
+        node.attrs[name] = value
 
 
 def _group(parent: Any, name: str) -> Any:
@@ -94,13 +105,13 @@ def _dataset(group: Any, name: str, data: np.ndarray) -> Any:
 
 
 def _write_mesh(group: Any, cells: Cells) -> None:
-    group.attrs.update(shape=cells.shape, degree=cells.degree, periodic=cells.periodic)
+    _annotate(group, {name: getattr(cells, name) for name in ("shape", "degree", "periodic")})
     for name in ("points", "nodes", "vertices"):
         if (data := getattr(cells, name)) is not None:
             _dataset(group, name, data)
     groups = _group(group, "groups")
     for i, ((kind, name), pairs) in enumerate(cells.groups.items()):
-        _dataset(groups, str(i), pairs).attrs.update(kind=kind, name=name)
+        _annotate(_dataset(groups, str(i), pairs), {"kind": kind, "name": name})
 
 
 def _write_series(parent: Any, name: str, series: Series) -> None:
@@ -112,13 +123,13 @@ def _write_series(parent: Any, name: str, series: Series) -> None:
         if parent:
             group = _group(parent, name)
             blocked = () if space.ufl_element().is_mixed else space.value_shape
-            group.attrs.update(names=series.names, shape=list(blocked))
-            group.attrs.update(signed=series._signed, boundary=series._boundary)
+            _annotate(group, {"names": series.names, "shape": np.array(blocked, int)})
+            _annotate(group, {"signed": series._signed, "boundary": series._boundary})
             _dataset(group, "times", series.times)
             chunks = next(_blocks(shape[0], 16 * shape[1])).stop, min(shape[1], _BLOCK)
             values = group.create_dataset("values", shape, "f8", chunks=chunks, fletcher32=True)
             for i, (field, dofs) in enumerate(parts):
-                _dataset(group, f"dofs{i}", dofs).attrs.update(_describe(field))
+                _annotate(_dataset(group, f"dofs{i}", dofs), _describe(field))
     for block in _blocks(*shape):
         pieces = comm.gather(series.array[block, :owned])
         with together(comm):
@@ -147,7 +158,11 @@ def _element(cell: Any, attributes: Mapping[str, Any], shape: tuple[int, ...]) -
 
 
 def _attributes(node: Any) -> dict[str, Any]:
-    return {k: v.tolist() if hasattr(v, "tolist") else v for k, v in node.attrs.items()}
+    arrays = {name: np.asarray(node.attrs[name]) for name in node.attrs}
+    return {
+        name: (np.strings.decode(a, "utf-8") if a.dtype.kind == "S" else a).tolist()
+        for name, a in arrays.items()
+    }
 
 
 def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
@@ -168,7 +183,7 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
         if not pathlib.Path(file).is_file():
             raise InputError(f"There is no file {file}.")
         root = held["root"] = stack.enter_context(h5py.File(file, "r", locking=False))
-        if (found := root.attrs.get("format", "something else")) != f"fem_instanton {kind}":
+        if (found := _attributes(root).get("format", "something else")) != f"fem_instanton {kind}":
             raise InputError(f"{file} is no {kind} of fem_instanton: it holds {found}.")
         if (version := root.attrs["version"]) > VERSION:
             raise InputError(
@@ -206,6 +221,7 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
 
 def _read_mesh(group: Any) -> Cells:
     attributes = _attributes(group)
+    named = [(_attributes(pairs), pairs[()]) for _, pairs in _members(group["groups"])]
     return Cells(
         attributes["shape"],
         attributes["degree"],
@@ -213,7 +229,7 @@ def _read_mesh(group: Any) -> Cells:
         group["nodes"][()],
         group["vertices"][()] if "vertices" in group else None,
         tuple(attributes["periodic"]),
-        {(g.attrs["kind"], g.attrs["name"]): g[()] for _, g in _members(group["groups"])},
+        {(label["kind"], label["name"]): pairs for label, pairs in named},
     )
 
 
