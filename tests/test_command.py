@@ -11,6 +11,7 @@ import pyvista
 from support import ROOT, WORLD, launch, solve
 
 import fem_instanton as fi
+from fem_instanton import library
 from fem_instanton.command.main import main
 
 STORED = str(ROOT / "tests" / "data" / "version1.h5")
@@ -70,3 +71,13 @@ def test_a_study_spreads_its_cases_and_survives_a_bad_one(folder):
     assert "T must be a positive" in str(study)
     study.plot(folder / "study.png")
     assert (folder / "study.png").exists()
+
+
+@pytest.mark.parallel
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several groups")
+@pytest.mark.filterwarnings("ignore::fem_instanton.ResultWarning")
+def test_a_case_that_forgets_its_communicator_is_told_so():
+    study = fi.study(
+        lambda offset, comm: solve(library.double_well(offset=offset)), [0.2, 0.3, 0.4]
+    )
+    assert str(study).count("Pass that as comm=") == 3

@@ -1,7 +1,11 @@
 """Mistakes get a clear error on every rank, before any long work."""
 
+import contextlib
+import gc
 import os
 import time
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -28,6 +32,7 @@ BAD_FORMS = {
     "wrong rank, 0": lambda dx, u, v, eta: {"drift": u * dx},
     "wrong rank, 2": lambda dx, u, v, eta: {"drift": ufl.TrialFunction(u.function_space) * v * dx},
     "another mesh": lambda dx, u, v, eta: {"drift": elsewhere() * v * dx},
+    "do not hold the state": lambda dx, u, v, eta: {"drift": u.copy() * v * dx},
     "drift holds a noise": lambda dx, u, v, eta: {"drift": eta * v * dx},
     "linear in the noise": lambda dx, u, v, eta: {"forcing": eta**2 * v * dx},
     "in every one of its terms": lambda dx, u, v, eta: {"forcing": (eta + u) * v * dx},
@@ -112,6 +117,34 @@ def test_an_uncaught_exception_on_one_rank_ends_the_run():
     assert "my own mistake" in program(source, ranks=2, code=1, timeout=60)
 
 
+def test_a_rank_that_fails_amid_collective_work_ends_the_run():
+    source = """
+        def run(value, comm):
+            comm.allreduce(1 / comm.rank)
+
+        fi.study(run, [0], ranks=2)
+        """
+    assert "ZeroDivisionError" in program(source, ranks=2, code=1, timeout=90)
+
+
+@pytest.mark.parallel
+def test_shared_solves_give_back_their_communicators(problem):
+    def free():
+        held = []
+        with contextlib.suppress(MPI.Exception):
+            while len(held) < 3000:
+                held.append(WORLD.Dup())
+        return len([comm.Free() for comm in held])
+
+    def after(solves):
+        for _ in range(solves):
+            solve(problem, all_ranks=True)
+        gc.collect()
+        return free()
+
+    assert after(1) == after(3)
+
+
 @pytest.mark.parallel
 def test_a_folder_that_cannot_be_written(problem, folder):
     (folder / "file").touch()
@@ -131,6 +164,23 @@ def test_a_blow_up_names_its_time_and_the_cures():
 
 
 @pytest.mark.parallel
+def test_a_form_with_no_derivative():
+    model = fi.sde(["x", "y"], drift=lambda x, y: [-x, -y], sigma=lambda y: [1, ufl.sqrt(y)])
+    with pytest.raises(fi.SolverError, match=r"gradient is not finite.*max_value"):
+        solve(fi.Problem(model, start=0, end=fi.Target(1, penalty=9), T=1, steps=20))
+
+
+def test_numpy_functions_in_an_sde():
+    with pytest.raises(fi.InputError, match=r"use ufl\.sin"):
+        fi.sde(["x"], drift=lambda x: np.sin(x), sigma=1)
+
+
+def test_an_unknown_solver(problem):
+    with pytest.raises(fi.InputError, match=r"PETSc refuses.*nosuch"):
+        solve(problem, petsc_options={"pc_type": "nosuch"})
+
+
+@pytest.mark.parallel
 def test_memory_is_counted_first(problem, capsys):
     began = time.monotonic()
     with pytest.raises(fi.InputError, match=r"needs .* GB of memory .* fewer steps or cells"):
@@ -145,7 +195,7 @@ def test_a_complex_petsc(monkeypatch):
     from fem_instanton.runtime import parallel
 
     monkeypatch.setattr(parallel.PETSc, "ScalarType", np.complex128)
-    parallel.prepare.cache_clear()
+    parallel._prepare_process.cache_clear()
     with pytest.raises(fi.InputError, match="complex128"):
         fi.interval(0, 1, cells=4)
 

@@ -107,6 +107,19 @@ def test_a_field_that_the_noise_never_touches():
     assert not result.reached and result.gradient_evaluations < 200
 
 
+def test_a_large_field_does_not_hide_one_that_stays_behind():
+    model = fi.sde(["x", "y"], drift=lambda x, y: [x - x**3, -y], sigma=[0, 30])
+    problem = fi.Problem(model, start=[-1, 0], end=fi.Target([1, 30], penalty=10), T=1, steps=50)
+    with pytest.warns(fi.ResultWarning, match="x got less than half way"):
+        assert not solve(problem).reached
+
+
+@pytest.mark.parametrize("steps", [30, 44])
+def test_too_few_steps_are_reported(steps):
+    with pytest.warns(fi.ResultWarning, match="discretisation error"):
+        assert "Use more steps" in solve(library.allen_cahn(steps=steps)).verdict
+
+
 def test_the_iteration_limit_is_reported():
     with pytest.warns(fi.ResultWarning, match="limit of 5 iterations"):
         result = solve(library.double_well(), max_iterations=5)
@@ -120,9 +133,25 @@ def test_a_target_on_the_noise_free_path_costs_nothing():
     assert result.converged and result.reached and result.action == 0
 
 
-def test_an_observable_with_no_slope_at_the_start():
+def test_a_steep_rate_function_tightens_the_end_tolerance():
+    model = fi.sde(["x"], drift=lambda x: 0, sigma=lambda x: x)
+    end = fi.Event(-model.state[0], threshold=-1e-6)
+    result = solve(fi.Problem(model, start=1, end=end, T=1, steps=1000))
+    assert result.action == pytest.approx(np.log(1e-6) ** 2 / 2, rel=1e-3)
+
+
+def test_the_implicit_scheme_takes_a_stiff_reaction():
+    """y follows x³ at once, which leaves the double well x' = x − x³ + η."""
+    model = fi.sde(["x", "y"], drift=lambda x, y: [x - y, 1e4 * (x**3 - y)], sigma=[1, 0])
+    end = fi.Event(model.state[0], threshold=-0.3)
+    problem = fi.Problem(model, start=-1, end=end, T=5, steps=50, scheme="implicit", tolerance=1e-3)
+    assert solve(problem).action == pytest.approx((1 - 0.3**2) ** 2 / 2, rel=0.01)
+
+
+@pytest.mark.parametrize("power", [2, 3, 4])
+def test_an_observable_with_no_slope_at_the_start(power):
     model = ornstein_uhlenbeck()
-    end = fi.Event(model.state[0] ** 2, threshold=4)
+    end = fi.Event(model.state[0] ** power, threshold=2**power)
     result = solve(fi.Problem(model, start=0, end=end, T=1, steps=100))
     assert result.action == pytest.approx(4 / (1 - np.exp(-2)), rel=1e-3)
 

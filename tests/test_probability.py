@@ -49,6 +49,14 @@ def test_a_linear_spde_has_a_gaussian_tail():
     assert low < scipy.stats.norm.sf(k) < high < 1.3 * low
 
 
+def test_logarithms_do_not_underflow():
+    problem = mean_of_a_rod(1)
+    result, exact = solve(problem), scipy.stats.norm.logsf(1 / (SPREAD * 1e-3**0.5))
+    sampled = fi.sample(problem, epsilon=1e-3, samples=4000, instanton=result)
+    found = [fi.prefactor(problem, result).log_probability(1e-3), sampled.log_probability]
+    assert found == pytest.approx([exact] * 2, abs=0.4)
+
+
 def test_direct_sampling_and_its_warning():
     low, high = fi.sample(mean_of_a_rod(1), epsilon=1, samples=3000).interval
     assert low < scipy.stats.norm.sf(1 / SPREAD) < high < 1.4 * low

@@ -96,3 +96,13 @@ def test_a_failed_run_leaves_the_earlier_answer(tmp_path):
     assert not summary["converged"] and "NOT CONVERGED" in output
     launch(ROOT / "demos" / "double_well.py", "--out", tmp_path, "--T", -1, code=2)
     assert (tmp_path / "result.h5").read_bytes() == earlier
+
+
+def test_a_fresh_search_destroys_no_file(tmp_path):
+    problem, file = library.extreme_event(), tmp_path / "search.h5"
+    result, earlier = solve(problem, checkpoint=file), file.read_bytes()
+    solve(library.extreme_event(threshold=2.0), checkpoint=file)
+    assert (tmp_path / "search.previous.h5").read_bytes() == earlier
+    result.save(file)
+    with pytest.raises(fi.InputError, match="would overwrite the result"):
+        solve(problem, checkpoint=file)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from support import bistable, heat, integral, scalar_field, stiffness
 
@@ -13,7 +14,8 @@ pytestmark = pytest.mark.parallel
 
 def test_a_noise_free_run_decays_as_its_mode():
     model = heat(fi.interval(0, np.pi, cells=16), 2)
-    run = fi.simulate(model, lambda x: np.cos(x[0]), T=1, steps=100, every=30)
+    start = ufl.cos(ufl.SpatialCoordinate(model.domain.mesh)[0])
+    run = fi.simulate(model, start, T=1, steps=100, every=30)
     assert run.times == pytest.approx([0, 0.3, 0.6, 0.9, 1])
     expected = np.outer(np.exp(-2 * run.times), np.cos([0, 1]))
     assert run.sample([0, 1])[..., 0] == pytest.approx(expected, abs=2e-4)
@@ -26,7 +28,7 @@ def test_newton_finds_a_front_between_dirichlet_values():
         u,
         drift=((u - u**3) * v - stiffness(u, v)) * domain.dx,
         forcing=fi.white_noise(domain) * v * domain.dx,
-        bcs=[domain.dirichlet(u.function_space, side, front) for side in ("left", "right")],
+        bcs=[domain.dirichlet(u.function_space, ("left", "right"), front)],
     )
     exact = fem.Function(u.function_space)
     exact.interpolate(front)

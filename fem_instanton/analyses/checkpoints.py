@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 from ..results import storage
 from ..results.series import Path
-from ..runtime.errors import InputError, Interrupted
+from ..runtime.errors import Error, InputError, Interrupted
 from ..runtime.files import writable
-from ..runtime.parallel import Comm, on_root
+from ..runtime.parallel import Comm, on_root, warn
 from .guesses import Guess
 from .levels import Level
 
@@ -44,6 +44,22 @@ class Checkpoints:
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler)
+        self._stop(self.comm.allreduce(self._signal, MPI.MAX))  # one that came after the last offer
+
+    def _stop(self, number: int) -> None:
+        if number:
+            raise Interrupted(number, f"The search is saved in {self.file}, ready to resume.")
+
+    def set_aside(self) -> None:
+        """Keep an earlier search, in case that the wish to resume it was forgotten."""
+
+        def rename() -> None:
+            if (file := pathlib.Path(self.file)).exists():
+                if storage.holds(file, "result"):
+                    raise InputError(f"The checkpoint would overwrite the result in {file}.")
+                file.replace(file.with_stem(file.stem + ".previous"))
+
+        on_root(self.comm, rename)
 
     def offer(self, level: Level, state: Any, force: bool = False) -> None:
         """Save the level's iterate and `state()`, if the next offer would come too late."""
@@ -55,11 +71,15 @@ class Checkpoints:
             noises = {str(i): series for i, series in enumerate(guess.noises)}
             content = {"path": guess.path, "noise": noises, "shift": guess.shift}
             content |= {"problem": self.identity, **state()}
-            storage.write(self.file, "checkpoint", level.d.domain, content)
+            try:
+                storage.write(self.file, "checkpoint", level.d.domain, content)
+            except InputError as error:  # a full disk must not end a search that can go on
+                if number > 1:
+                    raise Error(f"The search was stopped, and is not saved. {error}") from None
+                warn(level.comm, f"There is no new checkpoint. {error}")
             self._written = now
         self._asked = time.monotonic()
-        if number > 1:
-            raise Interrupted(number, f"The search is saved in {self.file}, ready to resume.")
+        self._stop(number if number > 1 else 0)
 
     def read(self) -> tuple[Guess, dict[str, Any]] | None:
         """The saved iterate and state, if there is a file."""

@@ -11,7 +11,7 @@ from ..optimisation.penalties import EventPenalty, TargetPenalty
 from ..optimisation.strategy import Search
 from ..results.result import Result
 from ..results.series import Series, carry
-from ..runtime.parallel import norm, together
+from ..runtime.parallel import in_step, norm
 from ..statement.ends import Event
 from ..statement.problem import Problem
 from .levels import Level, Plan
@@ -54,12 +54,23 @@ def refinement_error(
     return abs(found["action"] - action) / (min(ratios) ** 2 - 1)
 
 
+def doubt(found: dict[str, Any], error: float | None, compared: bool) -> str:
+    """Why the discretisation is not to be trusted, if so. `compared`: there was a coarser level."""
+    if error is None and compared:
+        return "The coarser level gave no answer, so the discretisation error is unknown."
+    if error and error > 0.05 * found["action"]:
+        return f"The action's discretisation error is about {error / found['action']:.0%}."
+    if error is None and (found["hamiltonian_drift"] or 0) > 1:
+        return "The Hamiltonian is far from constant, which points to a large discretisation error."
+    return ""
+
+
 def findings(problem: Problem, level: Level | None, search: Search | None) -> dict[str, Any]:
     """The arguments of a `Result` that follow from the path. Collective on the problem's ranks."""
     model, comm = problem.model, problem.model.domain.comm
     series: dict[str, Series] = {}
     numbers, noise = None, {}
-    with together(comm):
+    with in_step(comm):
         if level and search:
             numbers, series = _measure(level, search)
             noise = level.noise()
@@ -95,7 +106,7 @@ def _measure(level: Level, search: Search) -> tuple[dict[str, Any], dict[str, An
         "action": action,
         "action_spent": np.concatenate([[0], np.cumsum(spent)]),
         "cost": action + 0.5 * (search.wanted or 0) * miss**2,
-        "end_miss": 0.0 if search.needless else miss,
+        "end_miss": 0.0 if search.needless and isinstance(penalty, EventPenalty) else miss,
         "multiplier": penalty.multiplier(end) if isinstance(penalty, EventPenalty) else None,
         "residual": residual,
         "hamiltonian_drift": hamiltonian_drift(sweeps, theta)

@@ -32,7 +32,7 @@ class Guess:
     @classmethod
     def of_result(cls, result: Result, problem: Problem) -> "Guess":
         if not isinstance(result, Result):
-            raise InputError(f"A guess is a Result, not a {type(result).__name__}.")
+            raise InputError(f"A guess is a Result, not a {type(result).__name__}. See `load`.")
         model, mesh = problem.model, result.domain.mesh
         if model.domain.comm.Compare(mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError(

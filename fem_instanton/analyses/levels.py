@@ -1,6 +1,10 @@
 """The levels of a solve: each a mesh, a number of steps and the ranks that work on it."""
 
+import contextlib
 import dataclasses
+import gc
+from collections.abc import Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,12 +14,13 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from ..domains.cells import distribute, gather
 from ..domains.domain import Domain
 from ..optimisation.penalties import Penalty, penalty_of
 from ..results.series import Series
-from ..runtime.parallel import cores, together
+from ..runtime.parallel import cores, in_step
 from ..statement.model import Model
 from ..statement.problem import Problem
 from ..sweeps.discretisation import Discretisation, discretise, groups_used, is_movable
@@ -24,6 +29,7 @@ from ..sweeps.stepper import Stepper
 from ..sweeps.sweeps import Sweeps
 
 SHARE = 2_000  # cell unknowns a rank, below which messages cost more than sharing saves
+_used: ContextVar[list[Domain]] = ContextVar("used")
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ def plan(problem: Problem, levels: int, share: bool) -> list[Plan]:
     plans = [Plan(None, cells, problem.steps, ranks_for(model, cells, forms, share))]
     named = groups_used(model, forms) <= domain._recipes.keys()
     coarsens = domain._grid is not None and named and is_movable(model, forms)
-    while len(plans) < levels and plans[0].steps >= 16:
+    while len(plans) < levels and plans[0].steps >= 4:
         coarse = dataclasses.replace(plans[0], steps=(plans[0].steps + 1) // 2)
         finer = coarse.grid or domain._grid
         if coarsens and (grid := finer.halved()) != finer:
@@ -74,17 +80,37 @@ def place(home: Domain, ranks: int, grid: Any = None) -> Domain | None:
     """The mesh of `home`, or the box `grid` with its names, on the first `ranks` of its ranks."""
     comm = home.comm
     if grid is None and ranks == comm.size:
+        _used.get([]).append(home)
         return home
     cells = None if grid else gather(home)
     few: Any = comm.Split(0 if comm.rank < ranks else MPI.UNDEFINED)
     domain = None
-    with together(comm):
+    with in_step(comm):
         if few != MPI.COMM_NULL:
             domain = grid.domain(few) if grid else distribute(few, cells)
             if grid:
                 home._share_names(domain)
+            _used.get([]).append(domain)
             few.Free()  # the mesh has its own copy
     return domain
+
+
+@contextlib.contextmanager
+def tidily() -> Iterator[None]:
+    """Decorates a function that builds levels, and frees their PETSc objects when it returns.
+
+    In parallel, petsc4py puts that off, and MPI runs out of communicators after some 400 solves.
+    """
+    domains: list[Domain] = []
+    token = _used.set(domains)
+    try:
+        yield
+    finally:
+        _used.reset(token)
+    if shared := [domain.comm for domain in domains if domain.comm.size > 1]:
+        gc.collect()
+        for comm in shared:
+            PETSc.garbage_cleanup(comm)
 
 
 class Level:
@@ -139,7 +165,7 @@ def build(
     problem.model._require_forcing()
     states = [state for state in (problem._start, problem._target) if state is not None]
     d = discretise(equations, domain, [problem._end_form], states)
-    with together(problem.model.domain.comm):
+    with in_step(problem.model.domain.comm):
         level = Level(problem, d, steps) if d else None
     return level
 

@@ -14,17 +14,18 @@ from ..results.result import Result
 from ..results.series import Path
 from ..runtime.errors import InputError, SolverError, counting, one_of, positive
 from ..runtime.options import petsc_defaults
-from ..runtime.parallel import one_thread, together, warn
+from ..runtime.parallel import in_step, one_thread, prepare, together, warn
 from ..statement.problem import Problem
 from ..sweeps.equations import Equations
 from .checkpoints import Checkpoints
-from .findings import findings, refinement_error, refines, settings
+from .findings import doubt, findings, refinement_error, refines, settings
 from .guesses import Guess, bring, follow
 from .journal import COLUMNS, Journal
-from .levels import Level, Plan, build, place, plan
+from .levels import Level, Plan, build, place, plan, tidily
 from .memory import HISTORY, history_that_fits
 
 
+@tidily()
 def solve(
     problem: Problem,
     *,
@@ -43,7 +44,8 @@ def solve(
 ) -> Result:
     """Find the instanton of `problem`. Collective.
 
-    A result that has not converged, or has not reached its target, comes with a `ResultWarning`.
+    A result that has not converged, has not reached its target or is poorly resolved comes with a
+    `ResultWarning`.
 
     Args:
         problem: The transition.
@@ -53,7 +55,7 @@ def solve(
         coordinates: The optimiser's unknown: "feedback", "plain" (the whitened noise) or "theta".
         max_iterations: The limit on LMVM's iterations, over all levels.
         checkpoint: A file that receives the search every `checkpoint_interval` seconds, and on
-            SIGTERM or Ctrl-C.
+            SIGTERM or Ctrl-C, which then raise a `KeyboardInterrupt`.
         resume: Go on from `checkpoint`, if that exists.
         all_ranks: Make all ranks share every level, however small.
         memory: The bytes to use on a node. The default is what is available.
@@ -66,6 +68,7 @@ def solve(
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint file to resume from.")
     comm = problem.model.domain.comm
+    prepare(comm)
     start = None if guess is None else Guess.of_result(guess, problem)
     levels = counting("levels", (1 if guess else 2) if levels is None else levels)
     with contextlib.ExitStack() as stack:
@@ -85,13 +88,13 @@ def solve(
             interval = positive("checkpoint_interval", checkpoint_interval)
             run.checkpoints = Checkpoints(comm, checkpoint, interval, identity)
             stack.enter_context(run.checkpoints.on_signals())
-            start = (resume and run.restore()) or start
+            if resume:
+                start = run.restore() or start
+            else:
+                run.checkpoints.set_aside()
         result = run.climb(start, None if memory is None else positive("memory", memory))
-    if not (result.converged and result.reached):
+    if run.doubtful or not (result.converged and result.reached):
         warn(comm, result.verdict)
-    elif result.action_error and result.action_error > 0.05 * result.action:
-        error = f"{result.action_error / result.action:.0%}"
-        warn(comm, f"The action's discretisation error is about {error}. Use more steps or cells.")
     return result
 
 
@@ -106,6 +109,7 @@ class _Run:
         self.index, self.course = 0, Course()
         self.coarser: list[float] = []  # cells, steps, action and noise-free miss of the last level
         self.saved_cost: float | None = None
+        self.doubtful = False
 
     def restore(self) -> Guess | None:
         assert self.checkpoints
@@ -139,14 +143,14 @@ class _Run:
             try:
                 level = finest if last else self._build(outline)
                 start = bring(comm, guess, level) if guessed else None
-                with together(comm):
+                with in_step(comm):
                     search, outcome = self._search(level, start) if level else (None, None)
                 spent = self.course.iterations >= self.options["max_iterations"]
                 useful = outcome and (outcome.reached or self.course.crossed_at or spent)
             except (SolverError, InputError) as error:
                 if last or self.saved_cost is not None:
                     raise
-                journal.say(f"  This level is too coarse, and is left out. {error}")
+                journal.say(f"  This level is left out. {error}")
                 useful = None
             if last:
                 break
@@ -186,10 +190,13 @@ class _Run:
             search = Search(
                 self.problem, level.sweeps, level.penalty, self.course, watch=watch, **self.options
             )
-            if guess:
+            if guess and not search.needless:
                 search.choose_weight(guess.action)
                 self._check(follow(level, guess, search.feedback))
             outcome = search.run()
+            if self.checkpoints and self.index == len(self.plans) - 1:
+                cost = search.feedback.current_cost()
+                self.checkpoints.offer(level, lambda: state(cost), force=True)
         finally:
             journal.sweeps += level.sweeps.count
             level.sweeps.count = 0
@@ -211,11 +218,15 @@ class _Run:
     def _result(self, level: Level | None, search: Search | None, outcome: Any) -> Result:
         found = findings(self.problem, level, search)
         journal, finest = self.journal, self.plans[-1]
+        error, caveat = refinement_error(self.problem, self.coarser, finest, found), ""
+        if level and outcome.converged and outcome.reached:
+            caveat = doubt(found, error, len(self.plans) > 1)
+        self.doubtful = self.comm.bcast(bool(caveat))
         record = level and {
             "converged": outcome.converged,
             "reached": outcome.reached,
-            "verdict": outcome.reason,
-            "action_error": refinement_error(self.problem, self.coarser, finest, found),
+            "verdict": outcome.reason + (caveat and f" {caveat} Use more steps or cells."),
+            "action_error": error,
             "history": journal.history(),
             "gradient_evaluations": journal.evaluations(level.sweeps.count),
             "seconds": journal.seconds,

@@ -16,7 +16,7 @@ from ..domains.interpolation import Interpolation
 from ..results.series import Series, carry
 from ..runtime.errors import InputError, SolverError, counting, one_of, positive, seeded
 from ..runtime.options import petsc_defaults
-from ..runtime.parallel import together
+from ..runtime.parallel import in_step
 from ..statement.model import Model
 from ..statement.problem import SCHEMES
 from ..sweeps.discretisation import Discretisation, discretise
@@ -24,7 +24,7 @@ from ..sweeps.equations import Equations
 from ..sweeps.solvers import has_mumps
 from ..sweeps.stepper import Stepper
 from ..sweeps.sweeps import Sweeps
-from .levels import place, ranks_for
+from .levels import place, ranks_for, tidily
 
 _CHUNK = 1 << 21  # values on the tape at a time
 
@@ -44,6 +44,7 @@ def _home(model: Model, d: Discretisation | None, times: Any, rows: Any) -> Seri
     return carry(model.domain.comm, series, model.state.function_space)  # type: ignore[return-value]
 
 
+@tidily()
 def simulate(
     model: Model,
     start: Any,
@@ -65,7 +66,7 @@ def simulate(
     d, u = _prepare(model, start, ito=strength > 0)
     kept = sorted({*range(0, steps, every), steps})
     rows = [u]
-    with together(model.domain.comm):
+    with in_step(model.domain.comm):
         if d:
             stepper = Stepper(d, one_of("scheme", scheme, SCHEMES), dt, u)
             length = min(steps, max(1, _CHUNK // d.comm.allreduce(d.size, MPI.MAX)))
@@ -91,6 +92,7 @@ def _factorise_directly(ksp: PETSc.KSP) -> None:
         ksp.pc.setFactorSolverType("mumps")
 
 
+@tidily()
 def steady_state(model: Model, guess: Any, *, tolerance: float = 1e-10) -> fem.Function:
     """The zero of the drift (at t = 0) that Newton's method finds from `guess`. Collective.
 
@@ -98,7 +100,7 @@ def steady_state(model: Model, guess: Any, *, tolerance: float = 1e-10) -> fem.F
     """
     positive("tolerance", tolerance)
     d, u = _prepare(model, guess)
-    with together(model.domain.comm):
+    with in_step(model.domain.comm):
         if d:
             u = _newton(d, u, tolerance)
     return _home(model, d, [0], [u]).at(0)
@@ -151,6 +153,7 @@ def _newton(d: Discretisation, start: np.ndarray, tolerance: float) -> np.ndarra
     return u.x.array.copy()
 
 
+@tidily()
 def eigenvalues(model: Model, state: Any, *, count: int = 4) -> np.ndarray:
     """The `count` leading eigenvalues of the drift, linearised at `state`. Collective.
 
@@ -159,7 +162,7 @@ def eigenvalues(model: Model, state: Any, *, count: int = 4) -> np.ndarray:
     """
     d, u = _prepare(model, state)
     count, values = counting("count", count), None
-    with together(model.domain.comm):
+    with in_step(model.domain.comm):
         if d:
             d.function(d.equations.u).x.array[:] = u
             values = _spectrum(d, count)

@@ -12,7 +12,7 @@ from ..pictures.sheet import figure
 from ..results.result import Result
 from ..results.series import Path
 from ..runtime.errors import Error, InputError, counting
-from ..runtime.parallel import Comm, prepare, together, warn
+from ..runtime.parallel import Comm, group_size, in_step, prepare, together, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +79,18 @@ class Study:
                 ax.set(xlabel=self.name, ylabel="action")
 
 
+def _case(run: Callable[[Any, Comm], Result], value: Any, group: Comm) -> dict[str, Any]:
+    token = group_size.set(group.size)
+    try:
+        with in_step(group):
+            return run(value, group).summary()
+    except Exception as error:
+        verdict = str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
+        return {"converged": False, "reached": False, "verdict": verdict}
+    finally:
+        group_size.reset(token)
+
+
 def study(
     run: Callable[[Any, Comm], Result],
     values: Sequence[Any],
@@ -90,9 +102,10 @@ def study(
     """Call `run(value, group)` for each of `values`, on groups of `ranks` ranks. Collective.
 
     `run` builds its problem on the communicator `group` and solves it. A value may be a
-    parameter, or the label of a start. A case that fails does not stop the others.
+    parameter, or the label of a start. A case that fails does not stop the others. Only summaries
+    are kept, so let `run` save the paths that you want.
     """
-    prepare()
+    prepare(comm)
     values = [v.item() if isinstance(v, np.generic) else v for v in values]
     if not values:
         raise InputError("A study needs at least one value.")
@@ -101,10 +114,7 @@ def study(
     group: Any = comm.Split(mine)
     with together(comm):
         for i in range(mine, len(values), groups):
-            try:
-                found[i] = run(values[i], group).summary()
-            except Error as error:
-                found[i] = {"converged": False, "reached": False, "verdict": str(error)}
+            found[i] = _case(run, values[i], group)
     group.Free()
     found = {i: summary for part in comm.allgather(found) for i, summary in part.items()}
     outcome = Study(name, values, [found[i] for i in range(len(values))], comm)

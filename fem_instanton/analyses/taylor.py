@@ -9,7 +9,7 @@ from ..optimisation.coordinates import COORDINATES, Theta
 from ..runtime.errors import InputError, one_of
 from ..runtime.parallel import dot, norm
 from ..statement.problem import Problem
-from .levels import Level, single_level
+from .levels import Level, single_level, tidily
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class TaylorTest:
     asymmetry: float | None
 
 
+@tidily()
 def taylor_test(
     problem: Problem, *, coordinates: str = "feedback", hessian: bool = False, seed: int = 0
 ) -> TaylorTest:

@@ -97,11 +97,12 @@ class Script:
         self.out, self.parameters = Path(self.args.out), {k: getattr(self.args, k) for k in own}
         self._build, self._comm = build, MPI.COMM_WORLD
         self._summary: dict[str, Any] = {}
+        self._failed = False
         self._exits = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
         try:
-            prepare()
+            prepare(self._comm)
             writable(self._comm, self.out)
         except Error as error:
             fail(error)
@@ -112,7 +113,7 @@ class Script:
         self._exits.close()
         if isinstance(error, Error | Interrupted):
             fail(error)
-        if error is None and not self._valid:
+        if error is None and self._failed:
             say("Error: there is no valid answer.", sys.stderr)
             sys.exit(1)
 
@@ -153,6 +154,7 @@ class Script:
     def report(self, **figures: Any) -> None:
         """Add `figures` to `summary.json`."""
         self._summary |= figures
+        self._failed |= not self._valid
         finite = {
             k: None if isinstance(v, float) and not math.isfinite(v) else v
             for k, v in self._summary.items()

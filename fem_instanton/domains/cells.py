@@ -35,7 +35,7 @@ class Cells:
 
 def distribute(comm: Comm, cells: Cells | None) -> Domain:
     """Spread rank 0's `cells` over `comm`. Their order becomes `original_cell_index`."""
-    prepare()
+    prepare(comm)
     outline = comm.bcast(cells.outline() if cells else None)
     mine = cells if cells and comm.rank == 0 else outline
     if mine.vertices is None:

@@ -1,7 +1,7 @@
 """A mesh with named regions and boundaries."""
 
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,9 +85,9 @@ class Domain:
         regions: Mapping[str, int] | None = None,
         boundaries: Mapping[str, int] | None = None,
     ) -> None:
-        prepare()
         if not isinstance(mesh, dmesh.Mesh):
             raise InputError(f"A domain is made from a DOLFINx mesh, not a {type(mesh).__name__}.")
+        prepare(mesh.comm)
         self.mesh = mesh
         self._periodic = (False,) * mesh.geometry.dim
         self._grid: Any = None  # the box that made the mesh, which can make a coarser one
@@ -152,9 +152,12 @@ class Domain:
         """Name the boundary facets whose midpoints satisfy `inside(x)`."""
         self._name("boundary", name, inside)
 
-    def dirichlet(self, space: fem.FunctionSpace, boundary: str, value: Any) -> fem.DirichletBC:
-        """Fix `space`, or a subspace `V.sub(i)`, to a number or callable on a named boundary."""
-        facets = _find(self._groups, "boundary", boundary).entities
+    def dirichlet(
+        self, space: fem.FunctionSpace, boundary: str | Sequence[str], value: Any
+    ) -> fem.DirichletBC:
+        """Fix `space`, or a subspace `V.sub(i)`, to a number or callable on named boundaries."""
+        names = [boundary] if isinstance(boundary, str | int) else boundary
+        facets = np.concatenate([_find(self._groups, "boundary", name).entities for name in names])
         dim = self._dimension("boundary")
         if not space.component():
             dofs = fem.locate_dofs_topological(space, dim, facets)
@@ -261,6 +264,8 @@ class Domain:
                 entities = links.array[links.offsets[cells] + local]
         else:
             entities = data.find(id)
+        if not self.comm.allreduce(len(entities)):
+            raise InputError(f"A form integrates over {kind} {id}, which its measure's tags lack.")
         for (k, _), group in self._groups.items():
             same = k == kind and np.array_equal(group.entities, np.unique(entities))
             if self.comm.allreduce(same, MPI.LAND):

@@ -7,6 +7,7 @@ from typing import Any
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
@@ -164,6 +165,14 @@ def _fill(result: fem.Function, parts: list[Field], value: Any, what: str) -> No
             raise InputError(f"{what} has {len(given)} field(s), where {len(parts)} are needed.")
         Interpolation(comm, given, parts).apply(value.x.array[None], array[None])
         return
+    if isinstance(value, ufl.core.expr.Expr) and not isinstance(value, fem.Constant):
+        if (count := int(np.prod(value.ufl_shape))) != len(parts):
+            raise InputError(f"{what} has {count} component(s), where {len(parts)} are needed.")
+        for i, field in enumerate(parts):
+            cells = np.arange(len(field.dofs), dtype=np.int32)
+            values = fem.Expression(value, field.nodes, comm).eval(field.mesh, cells)
+            array[field.dofs] = values.reshape(*field.dofs.shape, count)[..., i]
+        return
     with together(comm):
         for i, field in enumerate(parts):
             dofs = field.representatives[0]
@@ -177,8 +186,8 @@ def _number(value: Any, what: str) -> float:
     if isinstance(value, int | float | np.integer | np.floating | fem.Constant):
         return float(value)
     raise InputError(
-        f"{what} must be a number, a callable or a Function, or a sequence with one of these "
-        f"for each field, not a {type(value).__name__}."
+        f"{what} must be a number, a callable, a UFL expression or a Function, or a sequence with "
+        f"one of these for each field, not a {type(value).__name__}."
     )
 
 

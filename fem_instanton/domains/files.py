@@ -47,7 +47,7 @@ def read_mesh(
     Physical groups and mesh tags become regions and boundaries, known by name and by number.
     A mesh of straight triangles or tetrahedra is refined until it has `min_cells` cells.
     """
-    prepare()
+    prepare(comm)
     counting("min_cells", min_cells)
     cells = None
     with together(comm):

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..runtime.options import petsc_defaults
-from ..runtime.parallel import Comm, relay
+from ..runtime.parallel import Comm, norm, relay
 from .coordinates import Feedback
 
 _FLAT = 0.02  # the action's own curvature is 1; a shift in time has nearly none
@@ -64,3 +64,15 @@ def leave_saddle(feedback: Feedback, vectors: int) -> bool:
         best, scale = cost, 2 * scale
     feedback.cost(v + scale * step if best < start else v)
     return best < start
+
+
+def leave_plateau(feedback: Feedback) -> bool:
+    """Move the sweeps off zero noise, where the end condition is flat to second order, like x³."""
+    sweeps, feedback.steering = feedback.sweeps, None
+    profile = np.random.default_rng(sweeps.comm.rank).standard_normal(sweeps.z.shape[1])
+    push = np.tile(profile, (sweeps.steps, 1))
+    push /= norm(sweeps.comm, push)
+    sizes = [0.0, *(sign * 2.0**k for k in range(-2, 6) for sign in (-1, 1))]
+    best = min(sizes, key=lambda size: feedback.cost(size * push))
+    feedback.cost(best * push)
+    return best != 0

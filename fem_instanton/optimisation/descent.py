@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime.errors import SolverError
 from ..runtime.options import petsc_defaults
 from ..runtime.parallel import relay
 from .coordinates import Plain
@@ -36,6 +37,12 @@ def descend(coordinates: Plain, history: int, done: Callable[[float, float], boo
 
     def gradient(_: Any, at: PETSc.Vec, out: PETSc.Vec) -> None:
         out.array[:] = coordinates.gradient().ravel() if sweep(at) < np.inf else 0
+        if not np.isfinite(out.norm()):
+            raise SolverError(
+                "The gradient is not finite. Either a form has no derivative on this path, like "
+                "sqrt(u) at 0, which sqrt(max_value(u, 1e-12)) cures, or the dynamics are too "
+                "unstable for so long a T."
+            )
 
     def monitor(tao: PETSc.TAO) -> None:
         nonlocal reach

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from ..domains.fields import field_numbers
 from ..runtime.errors import InputError
 from ..runtime.parallel import dot
 from ..statement.ends import Event
@@ -31,6 +32,7 @@ class TargetPenalty:
             raise InputError("The filter is empty: its weight or its region is zero everywhere.")
         self.target = d.state(problem._target)
         self.scale = self._norm(self.target)
+        self._fields = field_numbers(d.space)[: d.owned]
         self._leading: np.ndarray | None = None
 
     def _filtered(self, u: np.ndarray) -> np.ndarray:
@@ -47,6 +49,12 @@ class TargetPenalty:
 
     def miss(self, u: np.ndarray) -> float:
         return self._norm(self.residual(u))
+
+    def misses(self, u: np.ndarray) -> np.ndarray:
+        """Each field's own miss."""
+        r, count = self.residual(u), len(self.d.model.names)
+        squares = np.bincount(self._fields, r * self._filtered(r), count)
+        return np.sqrt(np.abs(self.d.comm.allreduce(squares)))
 
     def value(self, u: np.ndarray) -> float:
         return 0.5 * self.weight * self._norm(self.residual(u) + self.shift) ** 2

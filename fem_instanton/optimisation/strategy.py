@@ -12,9 +12,9 @@ from ..statement.ends import Event
 from ..statement.problem import Problem
 from ..sweeps.sweeps import Sweeps
 from .coordinates import COORDINATES, Feedback
-from .curvature import leave_saddle
+from .curvature import leave_plateau, leave_saddle
 from .descent import descend
-from .penalties import EventPenalty, Penalty
+from .penalties import EventPenalty, Penalty, TargetPenalty
 from .timing import arrive_early
 
 CROSSED = 0.1  # the share of the noise-free miss under which the transition counts as made
@@ -74,20 +74,41 @@ class Search:
         if not np.isfinite(self.free_miss):
             raise InputError("The end condition is NaN or infinite on the noise-free run.")
         # An event that happens without noise, or a target that is met without it.
-        self.needless = self.free_miss <= 1e-10 * penalty.scale or (
+        end = problem.end
+        self.needless = self.free_miss <= max(1e-10 * penalty.scale, end.tolerance or 0) or (
             isinstance(penalty, EventPenalty) and penalty.residual(sweeps.path[-1]) >= 0
         )
-        end = problem.end
         self.wanted = None if isinstance(end, Event) else end.penalty
-        self.allowed = end.tolerance or (CROSSED if self.wanted else 1e-5) * self.free_miss
+        self._free_misses = None
+        if isinstance(penalty, TargetPenalty) and self.wanted:
+            self._free_misses = penalty.misses(sweeps.path[-1])
 
     @property
     def miss(self) -> float:
         return self.penalty.miss(self.sweeps.path[-1])
 
     @property
+    def allowed(self) -> float:
+        """The end miss that counts as reaching the target."""
+        if given := self.problem.end.tolerance:
+            return given
+        if not isinstance(self.penalty, EventPenalty):
+            return CROSSED * self.free_miss
+        # Where the rate function is steep, a miss that looks small can be worth much action.
+        slope = abs(self.penalty.multiplier(self.sweeps.path[-1])) + 1e-300
+        return min(1e-5 * self.free_miss, 1e-4 * self.feedback.action() / slope)
+
+    @property
     def crossed(self) -> bool:
-        return self.miss <= max(CROSSED * self.free_miss, self.allowed)
+        near = max(CROSSED * self.free_miss, self.problem.end.tolerance or 0)
+        return self.miss <= near and not self._laggards()
+
+    def _laggards(self) -> list[str]:
+        """The fields that had a way to go and have not gone half of it, behind a larger one."""
+        if (free := self._free_misses) is None or not isinstance(self.penalty, TargetPenalty):
+            return []
+        left = (self.penalty.misses(self.sweeps.path[-1]) > 0.5 * free) & (free > 0.02 * free.max())
+        return [name for name, lags in zip(self.problem.model.names, left) if lags]
 
     @property
     def exhausted(self) -> bool:
@@ -133,11 +154,15 @@ class Search:
                     return Outcome(False, False, reason)
                 if self._escape():
                     continue
+                if self.course.escapes < _ESCAPES and leave_plateau(self.feedback):
+                    self.course.escapes, self.course.lowering = self.course.escapes + 1, False
+                    self._minimise(feedback=True)
+                    continue
             if self._tighten() if self.wanted is None else self._cross(self.wanted):
                 continue
             if failure or self.course.checked or not (self._hasten() or self._escape()):
                 break
-        self.course.checked = self.crossed
+        self.course.checked = self.crossed and (self.course.checked or not failure)
         return self._outcome(failure)
 
     def _minimise(self, feedback: bool = False) -> str | None:
@@ -189,7 +214,7 @@ class Search:
     def _tighten(self) -> bool:
         """One round of the augmented Lagrangian. False when the constraint is met or given up."""
         course, miss = self.course, self.miss
-        if miss <= self.allowed or course.raises >= _HARD_RAISES:
+        if miss <= self.allowed or course.raises >= _HARD_RAISES * (1 + self.crossed):
             return False
         if self.crossed:
             course.crossed_at = course.crossed_at or course.weight
@@ -246,17 +271,22 @@ class Search:
         if course.escapes >= _ESCAPES and not failure:
             failure = "negative curvature was found again and again"
         reason = f"Not converged: {failure} ({gradient})." if failure else f"Converged: {gradient}."
-        if miss > self.allowed:
-            reason += (
-                f" The target is not reached: the end miss is {miss:.3g}, above {self.allowed:.3g}."
-            )
+        shortfall = f"the end miss is {miss:.3g}, above {self.allowed:.3g}" * (miss > self.allowed)
+        if not shortfall and (laggards := self._laggards()):
+            shortfall = f"{', '.join(laggards)} got less than half way"
+        if shortfall:
+            reason += f" The target is not reached: {shortfall}."
             if self.wanted and course.crossed_at > self.wanted:
                 reason += (
                     f" It is reached at the penalty {course.crossed_at:.3g}; use that or more."
+                )
+            elif self.crossed and not self.exhausted:
+                reason += (
+                    " It came close, so loosen the end's tolerance, or rescale the observable."
                 )
             elif not self.exhausted:
                 reason += (
                     " A far higher penalty did not help, so the noise may be unable to reach it "
                     "in this time."
                 )
-        return Outcome(not failure, miss <= self.allowed, reason)
+        return Outcome(not failure, not shortfall, reason)

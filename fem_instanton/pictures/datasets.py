@@ -12,7 +12,7 @@ from ..domains.fields import coordinate_element, fields, tabulate
 from ..results.series import Path, Series
 from ..runtime.errors import InputError, counting
 from ..runtime.files import atomically, writable
-from ..runtime.parallel import together
+from ..runtime.parallel import await_all, together
 
 # VTK's name for each shape, and its order of Basix's corners.
 _VTK = {
@@ -44,6 +44,7 @@ class Canvas:
 
     def __init__(self, series: Series) -> None:
         self.series, self.mesh, self.comm = series, series.space.mesh, series._comm
+        await_all(self.comm)
         self.dim, self._fields = self.mesh.topology.dim, fields(series.space)
         geometry, shape = coordinate_element(self.mesh), self.mesh.topology.cell_name()
         if shape not in _VTK:

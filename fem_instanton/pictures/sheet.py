@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..runtime.errors import InputError
 from ..runtime.files import atomically
-from ..runtime.parallel import Comm, together
+from ..runtime.parallel import Comm, await_all, together
 
 _DPI = 130
 
@@ -22,6 +22,7 @@ def figure(
 
     The other ranks sleep meanwhile, so gather what you draw, with `sample`, beforehand.
     """
+    await_all(comm)
     with contextlib.ExitStack() as stack:
         temporary = None if file is None else stack.enter_context(atomically(comm, file))
         with together(comm):

@@ -7,12 +7,12 @@ import numpy as np
 from slepc4py import SLEPc
 
 from ..analyses.guesses import Guess, bring, lay
-from ..analyses.levels import Level, single_level
+from ..analyses.levels import Level, single_level, tidily
 from ..optimisation.curvature import eigensolver, run
 from ..optimisation.penalties import EventPenalty
 from ..results.result import Result
 from ..runtime.errors import InputError, SolverError, counting, positive
-from ..runtime.parallel import dot, norm, one_thread, together, warn
+from ..runtime.parallel import dot, in_step, norm, one_thread, warn
 from ..statement.ends import Event
 from ..statement.problem import Problem
 
@@ -42,8 +42,12 @@ class Prefactor:
 
     def probability(self, epsilon: float) -> float:
         """The estimate of the event's probability at the noise strength `epsilon`."""
+        return math.exp(self.log_probability(epsilon))
+
+    def log_probability(self, epsilon: float) -> float:
+        """Its natural logarithm, which does not underflow."""
         scale = math.sqrt(positive("epsilon", epsilon) / (2 * math.pi))
-        return scale * self.value * math.exp(-self.action / epsilon)
+        return math.log(scale * self.value) - self.action / epsilon
 
     def __repr__(self) -> str:
         state = "settled" if self.settled else "NOT SETTLED"
@@ -53,6 +57,7 @@ class Prefactor:
         )
 
 
+@tidily()
 def prefactor(
     problem: Problem,
     instanton: Result,
@@ -74,13 +79,13 @@ def prefactor(
         )
     guess, comm = Guess.of_result(instanton, problem), problem.model.domain.comm
     if not (instanton.converged and instanton.reached):
-        raise InputError(f"A prefactor needs a valid instanton. {instanton.verdict}")
+        raise SolverError(f"A prefactor needs a valid instanton. {instanton.verdict}")
     if instanton.action == 0:
         raise InputError("The event happens without noise, so it is not rare and has no prefactor.")
     limits = positive("tolerance", tolerance), counting("max_eigenvalues", max_eigenvalues)
     level, found = single_level(problem, all_ranks), None
     placed = bring(comm, guess, level)
-    with one_thread(), together(comm):
+    with one_thread(), in_step(comm):
         if level and placed:
             lay(level, placed)
             found = _determinant(level, *limits)

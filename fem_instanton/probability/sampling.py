@@ -28,6 +28,7 @@ class Estimate:
 
     Attributes:
         probability: The unbiased estimate, for the discretised equation.
+        log_probability: Its natural logarithm, which does not underflow.
         interval: Its confidence interval: Wilson's if sampled directly, else the normal one.
         relative_error: Its standard error, relative to it.
         effective_samples: (Σw)²/Σw² over the samples that hit the event.
@@ -36,6 +37,7 @@ class Estimate:
     """
 
     probability: float
+    log_probability: float
     interval: tuple[float, float]
     relative_error: float
     effective_samples: float
@@ -118,8 +120,9 @@ def _estimate(
         middle, half = p + k**2 / (2 * n), k * math.sqrt(p * (1 - p) / n + (k / (2 * n)) ** 2)
         low, high = np.array([middle - half, middle + half]) / (1 + k**2 / n)
     else:
-        low, high = (p * (1 - k * error), p * (1 + k * error)) if p else (0, 1)
+        low, high = (p * (1 - k * error), p * (1 + k * error)) if error < math.inf else (0, 1)
     interval = max(float(low), 0.0), min(float(high), 1.0)
+    log = math.log(terms.mean()) + float(top) if hit.any() else -math.inf
     return Estimate(
-        float(p), interval, float(error), float(effective), excess + threshold, np.exp(logs)
+        float(p), log, interval, float(error), float(effective), excess + threshold, np.exp(logs)
     )

@@ -32,7 +32,8 @@ class Result:
         end_miss: ‖F(φ(T) − target)‖, or an observable's distance from its threshold.
         multiplier: An event's Lagrange multiplier, the slope of the rate function.
         converged: Whether the optimiser met its tolerance.
-        reached: Whether the end condition is met.
+        reached: Whether the end condition is met. Under a penalty, the end miss must be under a
+            tenth of the noise-free run's, and no field may be left behind.
         verdict: The reasons for those two, in words.
         residual: The optimality residual ‖σ*(θ − μ)‖.
         hamiltonian_drift: The Hamiltonian's range, relative to the peak of ½‖η‖². None if the

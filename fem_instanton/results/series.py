@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..domains.fields import fields, local_size, scalar_elements, with_ghosts
 from ..domains.interpolation import Interpolation, Probe
 from ..runtime.errors import InputError, one_of
-from ..runtime.parallel import Comm
+from ..runtime.parallel import Comm, await_all
 
 type Path = str | PathLike[str]
 
@@ -68,6 +68,7 @@ class Series:
         and a scalar noise need none, and give the shape (times, fields).
         """
         mesh, comm = self.space.mesh, self._comm
+        await_all(comm)
         if points is None:
             if not self._uniform:
                 raise InputError("These fields vary in space, so sample needs points.")

@@ -22,7 +22,7 @@ from ..domains.domain import Domain
 from ..domains.fields import Field, fields, global_indices, local_size, owned_size
 from ..runtime.errors import Error, InputError
 from ..runtime.files import atomically
-from ..runtime.parallel import Comm, on_root, together
+from ..runtime.parallel import Comm, await_all, on_root, prepare, together
 from .series import Path, Series
 
 VERSION = 1
@@ -60,6 +60,7 @@ def write(file: Path, kind: str, domain: Domain, content: Mapping[str, Any]) -> 
     """Store numbers and strings as attributes, arrays as datasets, dicts and series as groups."""
     import h5py
 
+    await_all(domain.comm)
     comm, cells = domain.comm, gather(domain)
     root: Any = None
     with contextlib.ExitStack() as stack:
@@ -86,7 +87,7 @@ def write(file: Path, kind: str, domain: Domain, content: Mapping[str, Any]) -> 
 
 
 def _annotate(node: Any, attributes: Mapping[str, Any]) -> None:
-    """Strings get a fixed length. HDF5 keeps others in a heap with no checksum, and can hang on it."""
+    """Strings get a fixed length: HDF5 keeps others with no checksum, and hangs on damage."""
     import h5py
 
     for name, value in attributes.items():
@@ -169,6 +170,8 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
     """The inverse of `write`."""
     import h5py
 
+    prepare(comm)
+
     def guarded(work: Any) -> Any:
         try:
             return on_root(comm, work)
@@ -198,7 +201,7 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
         for name, node in _members(group):
             if isinstance(node, h5py.Dataset):
                 content[name] = node[()]
-            elif "values" in node:
+            elif "names" in node.attrs and "values" in node:
                 content[name] = pathlib.PurePosixPath(node.name)
             elif node.name != "/mesh":
                 content[name] = outline(node)
@@ -217,6 +220,17 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
         content = guarded(lambda: outline(held["root"]))
         domain = distribute(comm, held.get("cells"))
         return domain, fill(content)
+
+
+def holds(file: Path, kind: str) -> bool:
+    import h5py
+
+    with (
+        contextlib.suppress(OSError, KeyError, RuntimeError),
+        h5py.File(file, locking=False) as root,
+    ):
+        return _attributes(root)["format"] == f"fem_instanton {kind}"
+    return False
 
 
 def _read_mesh(group: Any) -> Cells:

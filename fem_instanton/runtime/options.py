@@ -6,8 +6,11 @@ from collections.abc import Iterator, Mapping
 
 from petsc4py import PETSc
 
+from .errors import InputError
+
 type Options = Mapping[str, object]
 
+_UNKNOWN_TYPE = 86  # PETSc's error code
 PREFIXES = tuple(
     f"-{name}_"
     for name in (
@@ -45,6 +48,11 @@ def petsc_defaults(defaults: Options | None = None) -> Iterator[None]:
         database[name] = wanted[name]
     try:
         yield
+    except PETSc.Error as error:
+        if error.ierr != _UNKNOWN_TYPE:
+            raise
+        cause = str(error).splitlines()[-1].partition("] ")[2]
+        raise InputError(f"PETSc refuses one of its options: {cause}.") from None
     finally:
         for name in ours:
             del database[name]

@@ -2,13 +2,16 @@
 
 import contextlib
 import functools
+import math
 import os
 import pickle
 import sys
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, NoReturn
 
 from mpi4py import MPI
 
@@ -19,6 +22,8 @@ from threadpoolctl import ThreadpoolController
 from .errors import Error, InputError, ResultWarning
 
 type Comm = MPI.Intracomm
+
+group_size: ContextVar[float] = ContextVar("group_size", default=math.inf)  # within a study
 
 
 def check_launcher() -> None:
@@ -39,9 +44,17 @@ def one_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
+def prepare(comm: Comm) -> None:
+    """Make sure that collective work on `comm` can begin."""
+    _prepare_process()
+    if comm.size > group_size.get():
+        raise InputError(
+            "A case of a study must live on the communicator that it is given. Pass that as comm=."
+        )
+
+
 @functools.cache
-def prepare() -> None:
-    """Check the stack, and make a parallel run safe. The first domain calls this."""
+def _prepare_process() -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError(
             f"This PETSc computes with {np.dtype(PETSc.ScalarType)}, and fem_instanton needs "
@@ -55,24 +68,47 @@ def prepare() -> None:
 
     def end_all_ranks(kind: Any, error: BaseException, trace: Any) -> None:
         report(kind, error, trace)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        time.sleep(0.5)  # lets the other ranks' messages out
-        MPI.COMM_WORLD.Abort(1)
+        _abort()
 
     sys.excepthook = end_all_ranks
 
 
-def rest(comm: Comm) -> None:
+def _abort() -> NoReturn:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.5)  # lets the other ranks' messages out
+    MPI.COMM_WORLD.Abort(1)
+
+
+def _rest(comm: Comm, patience: float, overdue: Callable[[], object]) -> None:
     """A barrier at which ranks sleep. In MPI's own they spin, and starve those that work."""
-    request, pause = comm.Ibarrier(), 1e-5
+    request, pause, deadline = comm.Ibarrier(), 1e-5, time.monotonic() + patience
     while not request.Test():
+        if time.monotonic() > deadline:
+            deadline = math.inf
+            overdue()
         time.sleep(pause)
         pause = min(2 * pause, 5e-3)
 
 
+def await_all(comm: Comm) -> None:
+    """Begin output, which users are apt to guard with `if rank == 0`. Say so if they seem to."""
+    if comm.size > 1:
+        hint = "Waiting for the other ranks: saving, sampling and drawing must be called on all."
+        _rest(comm, 20, lambda: print(hint, file=sys.stderr, flush=True))
+
+
+def in_step(comm: Comm) -> contextlib.AbstractContextManager[None]:
+    """`together`, for work with collective calls.
+
+    The workers fail at once or not at all. One that fails alone has left the others waiting in such
+    a call, and can only end the run.
+    """
+    return together(comm, patience=10)
+
+
 @contextlib.contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def together(comm: Comm, patience: float = math.inf) -> Iterator[None]:
     """Run rank-local work. Ranks that finish early sleep; an exception reaches every rank."""
     if comm.size == 1:
         yield
@@ -82,7 +118,12 @@ def together(comm: Comm) -> Iterator[None]:
         yield
     except (Exception, KeyboardInterrupt) as error:
         failure = error
-    rest(comm)
+
+    def give_up() -> None:
+        traceback.print_exception(failure)
+        _abort()
+
+    _rest(comm, math.inf if failure is None else patience, give_up)
     failures = [f for f in comm.allgather(_portable(failure)) if f is not None]
     if failures:
         raise failure or failures[0]

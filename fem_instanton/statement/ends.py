@@ -52,7 +52,7 @@ class Event:
             A scalar expression is integrated over the domain; for an SDE that is its value.
         threshold: The value to reach.
         tolerance: The end miss |observable − threshold| to allow. The default is 1e-5 of the
-            noise-free run's.
+            noise-free run's, or less if that would change the action by over 1e-4 of itself.
     """
 
     observable: Any

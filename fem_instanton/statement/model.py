@@ -71,6 +71,9 @@ class Model:
         drift, forcing = without_zeros(drift), without_zeros(forcing)
         check_form("drift", drift, self.domain, state.function_space)
         check_form("forcing", forcing, self.domain, state.function_space)
+        others = [c for c in drift.coefficients() if c.ufl_function_space() == state.function_space]
+        if others and state not in (*others, *forcing.coefficients()):
+            raise InputError("The forms do not hold the state, but another Function of its space.")
         if noises_in(drift):
             raise InputError("The drift holds a noise. Move those terms to the forcing.")
         if not is_linear(forcing, noises):

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import mesh as dmesh
 
 from ..domains.domain import Domain
-from ..runtime.errors import counting, positive
+from ..runtime.errors import InputError, counting, positive
 
 
 class Noise(ufl.Coefficient):
@@ -24,6 +24,8 @@ class Noise(ufl.Coefficient):
         name: str,
         length: float = 0.0,
     ) -> None:
+        if not isinstance(name, str) or "/" in name or name in ("", "."):
+            raise InputError(f"A noise's name is a string with no slash, not {name!r}.")
         self.domain = domain if isinstance(domain, Domain) else Domain(domain)
         self.kind, self.name, self.length = kind, name, length
         shape = None if components is None else (counting("components", components),)

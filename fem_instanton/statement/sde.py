@@ -36,7 +36,7 @@ def sde(
         sigma: A matrix with a row for each variable and a column for each Brownian motion, or a
             callable that returns one. A vector stands for the diagonal matrix, and a number for
             that multiple of the identity.
-        parameters: Named numbers. Unlike literals, they change with no new compilation.
+        parameters: Named numbers. Unlike literals, other values need no new compilation.
     """
     names = (names,) if isinstance(names, str) else tuple(names)
     domain = interval(0, 1, cells=1, comm=comm)
@@ -50,9 +50,12 @@ def sde(
         if callable(given):
             wanted = inspect.signature(given).parameters.values()
             needed = [p.name for p in wanted if p.name in symbols or p.default is p.empty]
-            given = given(
-                **{n: symbols[one_of("variable or parameter", n, symbols)] for n in needed}
-            )
+            arguments = {n: symbols[one_of("variable or parameter", n, symbols)] for n in needed}
+            try:
+                given = given(**arguments)
+            except TypeError as error:
+                hint = "The variables are UFL expressions: use ufl.sin, not np.sin or math.sin"
+                raise InputError(f"{hint} ({error}).") from error
         return _nested(given)
 
     rates, matrix = evaluate(drift), evaluate(sigma)

@@ -32,7 +32,8 @@ class ImplicitStages:
         self.snes.setFunction(self._residual, self.rhs.duplicate())
         self.snes.setJacobian(lambda _, y, *__: self._linearise(self._load(y.array_r)), self.matrix)
         # Newton's last step squares this error, so the gradient stays exact.
-        self.snes.setTolerances(rtol=1e-13, stol=1e-9, max_it=30)
+        self.snes.setTolerances(rtol=1e-13, stol=1e-9, max_it=50)
+        self.snes.getLineSearch().setType("basic")  # backtracking crawls on a stiff residual
         configure(
             self.snes.ksp,
             d,

@@ -115,10 +115,11 @@ class Sweeps:
         """The error that describes the last forward sweep's failure."""
         sane = _is_sane(self.path)
         step = self.comm.allreduce(len(sane) if sane.all() else int(sane.argmin()), MPI.MIN)
-        cure = "" if self.stepper.implicit else ', or scheme="implicit"'
+        cure = " for Newton's method" if self.stepper.implicit else ', or scheme="implicit"'
         return SolverError(
             f"{run} blew up at t = {self.stepper.c.t0 + step * self.dt:.4g}, with time steps of "
-            f"{self.dt:.3g}. If the equation itself has a solution there, use more steps{cure}."
+            f"{self.dt:.3g}. If the equation itself has a solution there, use more steps{cure}. "
+            "If the state can leave the domain of a sqrt or log, bound the argument with max_value."
         )
 
     def tangent(
