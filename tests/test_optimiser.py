@@ -114,7 +114,7 @@ def test_a_large_field_does_not_hide_one_that_stays_behind():
         assert not solve(problem).reached
 
 
-@pytest.mark.parametrize("steps", [30, 44])
+@pytest.mark.parametrize("steps", [30, 60])
 def test_too_few_steps_are_reported(steps):
     with pytest.warns(fi.ResultWarning, match="discretisation error"):
         assert "Use more steps" in solve(library.allen_cahn(steps=steps)).verdict

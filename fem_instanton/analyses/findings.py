@@ -58,7 +58,7 @@ def doubt(found: dict[str, Any], error: float | None, compared: bool) -> str:
     """Why the discretisation is not to be trusted, if so. `compared`: there was a coarser level."""
     if error is None and compared:
         return "The coarser level gave no answer, so the discretisation error is unknown."
-    if error and error > 0.05 * found["action"]:
+    if error and error > 0.02 * found["action"]:
         return f"The action's discretisation error is about {error / found['action']:.0%}."
     if error is None and (found["hamiltonian_drift"] or 0) > 1:
         return "The Hamiltonian is far from constant, which points to a large discretisation error."
