@@ -32,9 +32,9 @@ def timed(script: Path, *arguments: object, ranks: int = 0, **env: str) -> tuple
     return time.perf_counter() - began, done.stdout
 
 
-def probe(*arguments: object, ranks: int = 0) -> dict:
-    name, *values = arguments
-    return json.loads(timed(HERE / "probes.py", name, *map(repr, values), ranks=ranks)[1])
+def probe(name: str, *values: object, ranks: int = 0, options: str = "") -> dict:
+    output = timed(HERE / "probes.py", name, *map(repr, values), ranks=ranks, PETSC_OPTIONS=options)
+    return json.loads(output[1])
 
 
 def race(solver: str, name: str) -> tuple[float, float, int]:
@@ -80,8 +80,15 @@ def overhead() -> Rows:
 def parallel() -> Rows:
     """One gradient of 10 steps in seconds, on 1 and 2 ranks"""
     yield "dimension", "unknowns", "D dt / h²", "solver", "1 rank", "2 ranks", "speed-up"
-    for dim, cells, stiffness in [(2, 330, 1), (3, 47, 1), (2, 330, 100), (3, 47, 100)]:
-        one, two = (probe("gradient", dim, cells, 10, stiffness, ranks=n) for n in (1, 2))
+    for dim, cells, stiffness, options in [
+        (2, 330, 1, ""),
+        (3, 47, 1, ""),
+        (3, 47, 100, ""),
+        (2, 330, 100, ""),
+        (2, 330, 100, "-pc_type gamg"),
+    ]:
+        case = "gradient", dim, cells, 10, stiffness
+        one, two = (probe(*case, ranks=n, options=options) for n in (1, 2))
         times = (
             f"{t:.2f}" for t in (one["seconds"], two["seconds"], one["seconds"] / two["seconds"])
         )

@@ -58,6 +58,15 @@ def test_the_action_scales_with_the_noise(name, tmp_path):
     assert summary["action"] == pytest.approx(4 * PAPER[name][0], rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("name", "flag", "value", "action"),
+    [("double_well", "--offset", 0.3, 2.1139), ("fitzhugh_nagumo", "--delta", 0.07, 2.2645)],
+)
+def test_other_parameters(name, flag, value, action, tmp_path):
+    summary, _ = demo(name, tmp_path, "--no-plot", flag, value)
+    assert summary["action"] == pytest.approx(action, rel=0.01)
+
+
 def test_allen_cahn_scales_with_its_parameters():
     """u → 2u, x → x/2 and t → t/4 multiply the action by 4, and ‖miss‖² by 2."""
     problem = library.allen_cahn(alpha=6.0, length=np.pi / 2, T=5.0, penalty=400.0)
@@ -98,8 +107,8 @@ def test_extreme_event(tmp_path):
 def test_a_study_of_barkley(tmp_path):
     flags = "--r", 0.6, 0.61, "--cells", 200, "--steps", 500, "--levels", 1
     summary, _ = demo("barkley_study", tmp_path, *flags, ranks=2)
-    low, high = (case["action"] for case in summary["cases"])
-    assert high < low == pytest.approx(1.598, rel=0.01)  # splitting gets easier as r grows
+    actions = [case["action"] for case in summary["cases"]]
+    assert actions == pytest.approx([1.598, 1.2014], rel=0.01)
     assert (tmp_path / "barkley_study.png").exists()
 
 
