@@ -98,6 +98,19 @@ def test_version_1_opens():
         assert samples == pytest.approx(np.exp(t) / np.sinh(1), rel=2e-2)
 
 
+@pytest.mark.parallel
+def test_a_version_1_checkpoint_resumes(folder):
+    """The same problem, stopped at its third iterate."""
+    if WORLD.rank == 0:
+        shutil.copy(VERSION_1.with_name("version1_checkpoint.h5"), folder / "search.h5")
+    model = heat(fi.rectangle((0, 0), (1, 1), cells=3, periodic="x"), 2)
+    problem = fi.Problem(model, start=0, end=fi.Target(1, penalty=1e4), T=1, steps=16)
+    result = solve(problem, checkpoint=folder / "search.h5", resume=True)
+    assert result.action == pytest.approx(1 / (1 - np.exp(-2)), rel=1e-2)
+    with h5py.File(VERSION_1.with_name("version1_checkpoint.h5"), locking=False) as file:
+        assert result.history["seconds"][:3] == pytest.approx(file["history/seconds"][()])
+
+
 def test_plain_h5py_reads_it():
     with h5py.File(VERSION_1) as file:
         assert (file.attrs["format"], file.attrs["version"]) == (b"fem_instanton result", 1)

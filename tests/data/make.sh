@@ -1,5 +1,5 @@
 #!/bin/sh
-# Remakes the mesh files here, with gmsh. version1.h5 is never remade: it pins format version 1.
+# Remakes the mesh files here, with gmsh. The .h5 files pin format version 1: never remake them.
 set -e
 for version in 22 41; do
   gmsh -2 plate.geo -format msh$version -o plate$version.msh
