@@ -47,7 +47,7 @@ class Checkpoints:
         self._stop(self.comm.allreduce(self._signal, MPI.MAX))  # one that came after the last offer
 
     def _stop(self, number: int) -> None:
-        if number:
+        if number > 1:  # a signal; 1 stands for a checkpoint that is due
             raise Interrupted(number, f"The search is saved in {self.file}, ready to resume.")
 
     def set_aside(self) -> None:
@@ -79,7 +79,7 @@ class Checkpoints:
                 warn(level.comm, f"There is no new checkpoint. {error}")
             self._written = now
         self._asked = time.monotonic()
-        self._stop(number if number > 1 else 0)
+        self._stop(number)
 
     def read(self) -> tuple[Guess, dict[str, Any]] | None:
         """The saved iterate and state, if there is a file."""

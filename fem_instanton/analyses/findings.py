@@ -101,10 +101,9 @@ def _measure(level: Level, search: Search) -> tuple[dict[str, Any], dict[str, An
     feedback.centre()
     residual = norm(level.comm, feedback.gradient(keep=True))
     theta, miss = sweeps.momentum(), search.miss
-    spent = level.comm.allreduce(0.5 * np.einsum("ni,ni->n", sweeps.z, sweeps.z))
     numbers = {
         "action": action,
-        "action_spent": np.concatenate([[0], np.cumsum(spent)]),
+        "action_spent": np.concatenate([[0], np.cumsum(sweeps.step_actions())]),
         "cost": action + 0.5 * (search.wanted or 0) * miss**2,
         "end_miss": 0.0 if search.needless and isinstance(penalty, EventPenalty) else miss,
         "multiplier": penalty.multiplier(end) if isinstance(penalty, EventPenalty) else None,

@@ -12,10 +12,9 @@ def hamiltonian_drift(sweeps: Sweeps, theta: np.ndarray) -> float:
     middle = np.zeros(sweeps.d.size)
     tapes = {eta: Tape(0.5 * values, step=1) for eta, values in zip(e.etas, sweeps.etas)}
     rate = stepper.kernel(e.rate, tapes | {e.u: Tape(middle)})  # b + ½ σ η, and η = σ*θ
-    local = np.zeros((2, sweeps.steps))
+    local = np.zeros(sweeps.steps)
     for n in range(sweeps.steps):
         middle[:] = 0.5 * (sweeps.path[n] + sweeps.path[n + 1])
-        local[0, n] = theta[n] @ rate.assemble(sweeps.d.size, 0.0, n)
-    local[1] = np.einsum("ni,ni->n", sweeps.z, sweeps.z) / (2 * sweeps.dt)
-    hamiltonian, power = sweeps.comm.allreduce(local)
+        local[n] = theta[n] @ rate.assemble(sweeps.d.size, 0.0, n)
+    hamiltonian, power = sweeps.comm.allreduce(local), sweeps.step_actions() / sweeps.dt
     return float(np.ptp(hamiltonian) / power.max()) if power.any() else 0.0

@@ -73,8 +73,8 @@ class Search:
         self.free_miss, self.slope = self.miss, 0.0
         if not np.isfinite(self.free_miss):
             raise InputError("The end condition is NaN or infinite on the noise-free run.")
-        # An event that happens without noise, or a target that is met without it.
         end = problem.end
+        # An event that happens without noise, or a target that is met without it.
         self.needless = self.free_miss <= max(1e-10 * penalty.scale, end.tolerance or 0) or (
             isinstance(penalty, EventPenalty) and penalty.residual(sweeps.path[-1]) >= 0
         )

@@ -14,7 +14,7 @@ _WORTH = 0.003, 0.3  # the share of the cost in the last quarter that marks a la
 def arrive_early(feedback: Feedback) -> bool:
     """Move the sweeps' path earlier in time, if it pays at the end and can wait there."""
     sweeps, cost = feedback.sweeps, feedback.current_cost()
-    spent = np.cumsum(sweeps.comm.allreduce(0.5 * np.einsum("ni,ni->n", sweeps.z, sweeps.z)))
+    spent = np.cumsum(sweeps.step_actions())
     late = cost - spent[3 * sweeps.steps // 4]
     lead = int(np.searchsorted(spent, late / 4))  # steps that are cheap to cut from the start
     if not (_WORTH[0] < late / cost < _WORTH[1] and lead > 0.03 * sweeps.steps):

@@ -176,6 +176,10 @@ class Sweeps:
                 "Use more steps, or another solver (-ksp_type, -pc_type)."
             )
 
+    def step_actions(self) -> np.ndarray:
+        """The action that each step of the last forward sweep spent."""
+        return self.comm.allreduce(0.5 * np.einsum("ni,ni->n", self.z, self.z))
+
     def momentum(self) -> np.ndarray:
         """μ at the middle of each step, from the kept adjoint."""
         multipliers = self._tapes[self.d.equations.multiplier].array
