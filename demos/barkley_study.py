@@ -1,4 +1,8 @@
-"""The action of puff splitting against the Reynolds parameter r, with one value on each rank."""
+"""The action of puff splitting against the Reynolds parameter r, with one value on each rank.
+
+The faster the flow, the more readily a puff splits. barkley.py states the model. `study` hands each
+case a communicator of its own, on which the case must build its mesh.
+"""
 
 import fem_instanton as fi
 from fem_instanton.library import barkley

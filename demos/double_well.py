@@ -1,41 +1,47 @@
-"""One multiplicative noise carries a two-variable system from one well to the other."""
+"""One multiplicative noise carries a two-variable system from one well to the other.
 
-import numpy as np
+The noise acts on x₁ alone, and vanishes on a line that passes close to both wells. So the path
+cannot climb straight to the saddle: it swings out to where the noise is strong. An SDE needs no
+mesh and no weak form, and the arguments of its drift and its noise are matched by name.
+"""
+
+from mpi4py import MPI
 
 import fem_instanton as fi
-from fem_instanton.library import double_well
-from fem_instanton.library.double_well import drift
+from fem_instanton.library.common import checked
 
 
-def phase_portrait(file):
-    path, theta, noise = (s.sample() for s in (result.path, result.theta, result.noise["eta"]))
-    with fi.figure(file) as figure:
-        if not figure:  # only rank 0 draws
-            return
-        figure.set_size_inches(11, 4.8)
-        axes = figure.subplot_mosaic([["plane", "path"], ["plane", "theta"], ["plane", "noise"]])
-        plane = axes["plane"]
-        x1, x2 = np.meshgrid(*2 * [np.linspace(-1, 1, 101) * max(0.8, 1.2 * abs(path).max())])
-        strength = x1 - x2 + script.args.offset
-        shading = plane.pcolormesh(x1, x2, abs(strength), cmap="Blues", shading="gouraud")
-        figure.colorbar(shading, label="noise strength |σ|, zero on the dashed line")
-        plane.contour(x1, x2, strength, [0], colors="k", linestyles="--", linewidths=1)
-        plane.streamplot(x1, x2, *drift(x1, x2), color="grey", linewidth=0.6, arrowsize=0.8)
-        plane.plot(*path.T, "C3", linewidth=2.5, label="instanton")
-        for at, marker, name in ((-0.5, "o", "start"), (0, "X", "saddle"), (0.5, "s", "end")):
-            plane.plot(at, at, "k" + marker, markersize=8, label=name)
-        plane.set(xlabel="$x_1$", ylabel="$x_2$", title=f"action {result.action:.4g}")
-        plane.legend(loc="upper left")
-        axes["path"].plot(result.times, path, label=["$x_1$", "$x_2$"])
-        axes["theta"].plot(result.theta.times, theta, label=[r"$\theta_1$", r"$\theta_2$"])
-        axes["noise"].plot(result.theta.times, noise, "C3", label=r"$\eta$")
-        for name, label in (("path", "path"), ("theta", "momentum"), ("noise", "noise")):
-            axes[name].set(ylabel=label, xlim=result.times[[0, -1]])
-            axes[name].legend(loc="upper left")
-        axes["noise"].set_xlabel("t")
+def double_well(
+    *,
+    offset: float = 0.2,
+    T: float = 10.0,
+    penalty: float = 5.0,
+    tolerance: float = 1e-4,
+    steps: int = 500,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> fi.Problem:
+    """From the well at (−½, −½) to the one at (½, ½), with one noise that acts on x₁ alone.
+
+    x₁' = 2x₂ − (x₁ + x₂)³ + (x₁ − x₂ + offset) η
+    x₂' = 2x₁ − (x₁ + x₂)³
+    """
+    parameters = checked(locals())
+    model = fi.sde(
+        ["x1", "x2"],
+        drift=lambda x1, x2: [2 * x2 - (x1 + x2) ** 3, 2 * x1 - (x1 + x2) ** 3],
+        sigma=lambda x1, x2, offset: [x1 - x2 + offset, 0],
+        parameters={"offset": offset},
+        comm=comm,
+    )
+    end = fi.Target(0.5, penalty=penalty)
+    return fi.Problem(
+        model, start=-0.5, end=end, T=T, steps=steps, tolerance=tolerance, parameters=parameters
+    )
 
 
-with fi.Script(double_well) as script:
-    result = script.solve(script.problem())
-    script.draw(phase_portrait, "double_well.png")
-    script.draw(result.plot_history, "history.png")
+if __name__ == "__main__":
+    with fi.Script(double_well) as script:
+        problem = script.problem()
+        result = script.solve(problem)
+        script.draw(lambda file: result.plot(file, model=problem.model), "double_well.png")
+        script.draw(result.plot_history, "history.png")

@@ -1,27 +1,42 @@
 """Freidlin-Wentzell instantons of SDEs and SPDEs with degenerate noise, on FEniCSx."""
+# ruff: noqa: E402
 
 from mpi4py import MPI as _MPI  # noqa: F401  (loads the library that DOLFINx links against)
 
-from .analyses.solve import solve
-from .analyses.states import eigenvalues, shift, simulate, steady_state
-from .analyses.study import study
-from .analyses.taylor import taylor_test
+from .runtime import stack as _stack
+
+_stack.require_dolfinx()
+__version__ = _stack.version()
+
 from .command.script import Script
 from .domains.boxes import box, interval, rectangle
 from .domains.domain import Domain
 from .domains.files import read_mesh
+from .dynamics.between import edge_state
+from .dynamics.runs import simulate
+from .dynamics.shifts import shift
+from .dynamics.spectrum import eigenvalues, eigenvectors
+from .dynamics.steady import steady_state
 from .pictures.sheet import figure
+from .probability.passage import passage_time
 from .probability.prefactor import prefactor
+from .probability.rate import rate
 from .probability.sampling import sample
 from .probability.scan import scan
-from .results.result import Result, load
+from .results.loading import load
+from .results.result import Result
 from .results.series import Series
+from .results.transition import Transition
 from .runtime.errors import Error, GraphicsError, InputError, ResultWarning, SolverError
+from .solving.solve import solve
+from .solving.study import study
+from .solving.taylor import taylor_test
 from .statement.ends import Event, Target
 from .statement.model import Model
 from .statement.noise import coloured_noise, scalar_noise, white_noise
 from .statement.problem import Problem
 from .statement.sde import sde
+from .transitions.transition import transition
 
 __all__ = [
     "Domain",
@@ -37,13 +52,18 @@ __all__ = [
     "Series",
     "SolverError",
     "Target",
+    "Transition",
     "box",
     "coloured_noise",
+    "edge_state",
     "eigenvalues",
+    "eigenvectors",
     "figure",
     "interval",
     "load",
+    "passage_time",
     "prefactor",
+    "rate",
     "read_mesh",
     "rectangle",
     "sample",
@@ -56,5 +76,6 @@ __all__ = [
     "steady_state",
     "study",
     "taylor_test",
+    "transition",
     "white_noise",
 ]

@@ -11,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import psutil
+import pytest
 import ufl
 from dolfinx import fem
 
@@ -60,6 +61,13 @@ def ornstein_uhlenbeck():
 
 def solve(problem, **options):
     return fi.solve(problem, progress=False, **options)
+
+
+def warned(message):
+    """Only rank 0 warns."""
+    if WORLD.rank:
+        return contextlib.nullcontext()
+    return pytest.warns(fi.ResultWarning, match=message)
 
 
 def integral(domain, form):

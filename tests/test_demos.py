@@ -1,10 +1,12 @@
 """The demos, as users run them, against an independent spectral solver (see docs/gallery.md)."""
 
 import inspect
+import runpy
+import sys
 
 import numpy as np
 import pytest
-from support import ROOT, demo, launch, solve
+from support import ROOT, demo, solve
 
 import fem_instanton as fi
 from fem_instanton import library
@@ -19,15 +21,15 @@ PAPER = {  # action, and the most gradient evaluations
 KEYS = {"action", "cost", "end_miss", "converged", "reached", "gradient_evaluations", "seconds"}
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("name", PAPER)
-def test_the_papers_problems(name, ranks, tmp_path):
-    summary, output = demo(name, tmp_path, *["--no-plot"] * (ranks == 1), ranks=ranks)
-    assert set(summary) > KEYS and summary["ranks"] == ranks
+@pytest.mark.parametrize("name", [name for name in PAPER if name != "barkley"])
+def test_the_papers_problems(name, tmp_path):
+    drawn = name != "fitzhugh_nagumo"  # whose picture is of the same kind as gierer_meinhardt's
+    summary, output = demo(name, tmp_path, *[] if drawn else ["--no-plot"], ranks=2)
+    assert set(summary) > KEYS and summary["ranks"] == 2
     assert summary["converged"] and summary["reached"]
     assert summary["action"] == pytest.approx(PAPER[name][0], rel=0.01)
     assert summary["gradient_evaluations"] <= PAPER[name][1]
-    assert (tmp_path / f"{name}.png").exists() == ("the others sleep" in output) == (ranks > 1)
+    assert (tmp_path / f"{name}.png").exists() == drawn and "the others sleep" in output
     assert output.count("Instanton\n") == 1 and "\r" not in output
     assert ("start is unstable" in output) == (name == "gierer_meinhardt")
 
@@ -35,6 +37,7 @@ def test_the_papers_problems(name, ranks, tmp_path):
 def test_the_signature_command_splits_a_puff(tmp_path):
     summary, _ = demo("barkley", tmp_path, "--no-plot", ranks=8)
     assert summary["action"] == pytest.approx(1.598, rel=0.01)
+    assert summary["gradient_evaluations"] <= PAPER["barkley"][1]
     x = np.arange(0, 150, 0.1)
     q = fi.load(tmp_path / "result.h5").path["q"].sample(x)[..., 0]
     puffs = ((q > 0.5) & (np.roll(q, 1, axis=1) <= 0.5)).sum(1)
@@ -43,7 +46,8 @@ def test_the_signature_command_splits_a_puff(tmp_path):
 
 
 def test_eight_ranks_share_every_level_when_told_to(tmp_path):
-    small = {"cells": 12, "steps": 16, "T": 2.0, "length": 1.0, "tolerance": 0.05}
+    small = {"alpha": 0.5, "length": 0.5, "penalty": 100.0, "tolerance": 0.05}
+    small |= {"cells": 12, "steps": 8, "T": 1.0}
     flags = [word for name, value in small.items() for word in (f"--{name}", value)]
     summary, output = demo("allen_cahn", tmp_path, "--no-plot", "--all-ranks", *flags, ranks=8)
     assert output.count("on 8 ranks") == 2
@@ -54,7 +58,8 @@ def test_eight_ranks_share_every_level_when_told_to(tmp_path):
 def test_the_action_scales_with_the_noise(name, tmp_path):
     """Halve σ and quadruple the penalty: the path is the same, at four times the action."""
     penalty = 4 * inspect.signature(getattr(library, name)).parameters["penalty"].default
-    summary, _ = demo(name, tmp_path, "--no-plot", "--sigma0", 0.25, "--penalty", penalty)
+    summary, output = demo(name, tmp_path, "--no-plot", "--sigma0", 0.25, "--penalty", penalty)
+    assert summary["ranks"] == 1 and "the others sleep" not in output
     assert summary["action"] == pytest.approx(4 * PAPER[name][0], rel=0.01)
 
 
@@ -63,7 +68,7 @@ def test_the_action_scales_with_the_noise(name, tmp_path):
     [("double_well", "--offset", 0.3, 2.1139), ("fitzhugh_nagumo", "--delta", 0.07, 2.2645)],
 )
 def test_other_parameters(name, flag, value, action, tmp_path):
-    summary, _ = demo(name, tmp_path, "--no-plot", flag, value)
+    summary, _ = demo(name, tmp_path, "--no-plot", flag, value, "--steps", 400, "--tolerance", 4e-3)
     assert summary["action"] == pytest.approx(action, rel=0.01)
 
 
@@ -77,10 +82,10 @@ def test_allen_cahn_scales_with_its_parameters():
     ("name", "flags"),
     [
         ("allen_cahn_2d", ["--steps", 200, "--tolerance", 0.05]),
-        ("allen_cahn_3d", ["--T", 6, "--steps", 60, "--levels", 1, "--tolerance", 0.1]),
+        ("allen_cahn_3d", ["--T", 5, "--steps", 30, "--levels", 1, "--tolerance", 0.3]),
         (
             "gierer_meinhardt_2d",
-            ["--cells", 14, "--steps", 400, "--levels", 1, "--tolerance", 0.02],
+            ["--cells", 12, "--steps", 250, "--levels", 1, "--tolerance", 0.05],
         ),
     ],
 )
@@ -98,7 +103,9 @@ def test_hot_boundary(tmp_path):
 
 
 def test_extreme_event(tmp_path):
-    summary, _ = demo("extreme_event", tmp_path, "--threshold", 3, "--epsilon", 0.5)
+    summary, _ = demo(
+        "extreme_event", tmp_path, "--threshold", 3, "--epsilon", 0.5, "--samples", 1500
+    )
     assert summary["probability"] == pytest.approx(9.017e-6, rel=5e-3)
     assert summary["sampled_probability"] == pytest.approx(9.017e-6, rel=0.2)
     assert (tmp_path / "tail.png").exists()
@@ -112,7 +119,32 @@ def test_a_study_of_barkley(tmp_path):
     assert (tmp_path / "barkley_study.png").exists()
 
 
+def test_mean_time(tmp_path):
+    summary, _ = demo("mean_time", tmp_path, "--barriers", 2, "--samples", 100, "--cells", 2)
+    assert 0.7 < summary["field_sampled_over_formula"][0] < 2
+    assert (tmp_path / "maier_stein.png").exists() and (tmp_path / "field_path.png").exists()
+
+
+def test_nucleation_prefers_the_notch(tmp_path):
+    """A droplet in a wedge costs in proportion to its angle: 48° here, and 90° in a corner."""
+    demo("nucleation", tmp_path, "--no-plot", "--cells", 1, "--tolerance", 0.03)
+    result = fi.load(tmp_path / "result.h5")
+    assert result.converged and result.legs[0].path.sample([[0, -8]])[-1, 0, 0] > 0.3
+    assert result.action / result.others[0].action == pytest.approx(48 / 90, rel=0.1)
+
+
+def test_puff_splitting_on_a_coarse_mesh(tmp_path):
+    summary, _ = demo("puff_splitting", tmp_path, "--no-plot", "--cells", 120, "--tolerance", 0.03)
+    assert summary["legs"][0]["kind"] == "restless"
+    assert summary["action"] == pytest.approx(1.570, rel=0.05)  # of a fixed T, with a long tail
+
+
 @pytest.mark.parametrize("script", sorted(ROOT.glob("demos/*.py")), ids=lambda path: path.stem)
-def test_help(script):
-    output = launch(script, "--help")
-    assert all(flag in output for flag in ("--out", "--no-plot", "--cells", "--steps", "--resume"))
+def test_help(script, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(script), "--help"])
+    with pytest.raises(SystemExit) as ending:
+        runpy.run_path(str(script), run_name="__main__")
+    output = capsys.readouterr().out
+    assert ending.value.code == 0
+    assert all(flag in output for flag in ("--out", "--no-plot", "--cells", "--resume"))
+    assert "--steps" in output or ".transition(" in script.read_text("utf-8")

@@ -12,7 +12,7 @@ from support import WORLD, stiffness
 from zoo import PROBLEMS
 
 import fem_instanton as fi
-from fem_instanton.analyses.levels import single_level
+from fem_instanton.solving.levels import single_level
 
 SCHEMES = ["linear", "implicit"]
 
@@ -87,6 +87,6 @@ def test_adjoint_identity_on_random_models(cells, steps, periodic, degree, schem
     problem = fi.Problem(model, start=start, end=end, T=0.2, steps=steps, scheme=scheme)
     sweeps = single_level(problem, share=True).sweeps
     z, dz = random.standard_normal((2, *sweeps.z.shape))
-    p = random.standard_normal(sweeps.d.owned)
+    p = random.standard_normal(sweeps.discrete.owned)
     assert sweeps.forward(0.1 * z)
     assert p @ sweeps.tangent(dz)[0] == pytest.approx(np.vdot(sweeps.adjoint(p.copy()), dz), 1e-9)

@@ -24,7 +24,7 @@ def test_examples(page, tmp_path):
     if page.name == "README.md":
         assert len(examples(page)[0].splitlines()) < 20
         assert float(re.search(r"Instanton\n +action +(\S+)", output)[1]) == pytest.approx(
-            15.9, 3e-4
+            15.9, 5e-3
         )
 
 

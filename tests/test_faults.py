@@ -195,7 +195,7 @@ def test_a_complex_petsc(monkeypatch):
     from fem_instanton.runtime import parallel
 
     monkeypatch.setattr(parallel.PETSc, "ScalarType", np.complex128)
-    parallel._prepare_process.cache_clear()
+    parallel.prepare_process.cache_clear()
     with pytest.raises(fi.InputError, match="complex128"):
         fi.interval(0, 1, cells=4)
 
@@ -215,11 +215,12 @@ print("x =", fi.simulate(model, 0, T=3, steps=3).sample()[-1, 0].round(6))
 
 def test_two_runs_compile_at_once_after_one_was_killed_compiling(tmp_path):
     env = {"XDG_CACHE_HOME": os.fspath(tmp_path)}
-    with started("-c", COMPILING, env=env) as victim:
-        while not list(tmp_path.rglob("libffcx*.c")):
+    slow = """sh -c 'case "$*" in *code.c*) sleep 99;; esac; exec gcc "$@"' --"""
+    with started("-c", COMPILING, env=env | {"CC": slow}) as victim:
+        while not list(tmp_path.rglob("code.c")):
             assert victim.poll() is None
             time.sleep(0.005)
-    assert not list(tmp_path.rglob("*.cached"))
+    assert not list(next(tmp_path.rglob("code.c")).parent.glob("done"))
     with started("-c", COMPILING, env=env) as one, started("-c", COMPILING, env=env) as other:
         for run in (one, other):
             assert "x = 3.0" in run.communicate(timeout=120)[0]

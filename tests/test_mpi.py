@@ -6,10 +6,15 @@ from support import ROOT, launch
 FILES = [
     p.name for p in sorted(ROOT.glob("tests/test_*.py")) if "mark." + "parallel" in p.read_text()
 ]
-ON_THREE = ["test_derivatives.py", "test_storage.py"]
+RANKS = {"test_constraints.py": [3], "test_derivatives.py": [3]}
+CASES = [
+    pytest.param(file, ranks, marks=[pytest.mark.alone] if file == "test_domains.py" else [])
+    for file in FILES
+    for ranks in RANKS.get(file, [2])
+]
 
 
-@pytest.mark.parametrize(("file", "ranks"), [(f, 2) for f in FILES] + [(f, 3) for f in ON_THREE])
+@pytest.mark.parametrize(("file", "ranks"), CASES)
 def test_on_several_ranks(file, ranks):
     options = ["-n", 0, "-q", "-s", "-m", "parallel", "-p", "no:cacheprovider"]
     output = launch("-m", "pytest", ROOT / "tests" / file, *options, ranks=ranks, timeout=400)

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import pyvista
 from dolfinx import fem
+from matplotlib.figure import Figure
 from PIL import Image
 from support import ROOT, WORLD, demo, solve
 from zoo import PROBLEMS
 
 import fem_instanton as fi
-from fem_instanton.pictures import panels, rendering
+from fem_instanton.pictures import panels, portrait, rendering, solids
+from fem_instanton.results.plane import flow_around
 
 DATA = ROOT / "tests" / "data"
 pytestmark = pytest.mark.filterwarnings("ignore::fem_instanton.ResultWarning")
@@ -85,6 +87,76 @@ def test_histories_own_axes_and_animations(folder):
     result.path.animate(folder / "path.gif", frames=3)
     assert all(is_drawn(folder / name) for name in ("history.png", "own.png", "path.gif"))
     assert Image.open(folder / "path.gif").n_frames == 3
+
+
+def test_a_pdf_has_type_that_journals_accept(tmp_path):
+    fi.load(DATA / "version1.h5").plot_history(tmp_path / "history.pdf")
+    content = (tmp_path / "history.pdf").read_bytes()
+    assert b"/FontFile2" in content and b"/Type3" not in content  # embedded TrueType
+
+
+def test_variables_of_unlike_sizes_get_axes_of_their_own():
+    t = np.linspace(0, 1, 9)
+    assert panels.alike(np.array([t, 1000 * t, 1 - t, 300 + t])) == [[0, 2], [1], [3]]
+
+
+@pytest.mark.parallel
+def test_a_portrait_finds_the_fixed_points_and_the_separatrix():
+    """With s = x − y², s' = s − s³ and y' = −y, so the basins meet on the parabola x = y²."""
+    model = fi.sde(
+        ["x", "y"], drift=lambda x, y: [(x - y**2) - (x - y**2) ** 3 - 2 * y**2, -y], sigma=1
+    )
+    runs = [fi.simulate(model, start, T=0.01, steps=1) for start in ([-1, -0.5], [1, 0.5])]
+    path = fi.Series(runs[0].space, np.arange(2.0), np.array([r.array[0] for r in runs]), "xy")
+    flow = flow_around(path, path, model)
+    left, saddle, right = sorted(flow.fixed_points(), key=lambda at: at[0])
+    found = [flow.point(at) for at in (left, saddle, right)]
+    assert found == pytest.approx(np.array([[-1, 0], [0, 0], [1, 0]]), abs=0.01)
+    x, y = np.vstack(flow.separatrices(saddle)).T
+    assert x == pytest.approx(y**2, abs=0.02) and min(y.max(), -y.min()) > 0.8
+    with pytest.raises(fi.InputError, match="Model of this result"):
+        flow_around(path, path, fi.sde(["z"], drift=lambda z: -z, sigma=1))
+
+
+@pytest.mark.parametrize(("momentum", "height"), [(1e-4, 2.4), (1e4, 1.7e-4)])
+def test_a_portrait_magnifies_small_units_but_no_residue(momentum, height):
+    space = fi.sde(["x", "y"], drift=lambda x, y: [-x, -y], sigma=1).forms.state.function_space
+    path, theta = (
+        fi.Series(space, np.arange(2.0), np.array(rows), "xy")
+        for rows in ([[-1, 0], [1, 1e-4]], [[1, momentum]] * 2)
+    )
+    assert np.ptp(portrait.window(path, theta)[1]) == pytest.approx(height)
+
+
+def test_a_body_fills_its_image():
+    grid = ramp(fi.box((0, 0, 0), (4, 1, 1), cells=2), 1).dataset()
+    ax = Figure().subplots()
+    solids.show(ax, grid, [grid], {"scalars": "f"})
+    body = ax.images[0].get_array().min(2) < 250
+    assert body.any(0).mean() > 0.95 and body.any(1).mean() > 0.95
+
+
+def test_a_box_shows_its_twelve_edges_and_none_of_its_cells(monkeypatch):
+    drawn = []
+    monkeypatch.setattr(rendering, "render", lambda layers, *_: drawn.extend(layers) or np.eye(2))
+    solids.show(
+        Figure().subplots(), ramp(fi.box((0, 0, 0), (1, 1, 1), cells=3), 1).dataset(), [], {}
+    )
+    assert drawn[1][0].compute_cell_sizes()["Length"].sum() == pytest.approx(12, rel=1e-5)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_slider_moves_through_time(dim, monkeypatch):
+    monkeypatch.setattr(pyvista, "OFF_SCREEN", True)
+    corners = (0, 1) if dim == 1 else ((0,) * dim, (1,) * dim)
+    plotter = ramp((fi.interval, fi.rectangle, fi.box)[dim - 1](*corners, cells=2), 1).viewer()
+    (slider,) = plotter.widgets.slider_widgets
+    for time in (1, 0.75):
+        slider.GetRepresentation().SetValue(time)
+        slider.InvokeEvent("InteractionEvent")
+        assert plotter.meshes[0]["f"].max() == pytest.approx(time * sum([1, 2, 3][:dim]))
+    assert np.ptp(plotter.screenshot(), axis=2).max() > 30
+    plotter.close()
 
 
 def test_without_opengl_the_numbers_are_saved_and_the_cure_is_named(tmp_path):

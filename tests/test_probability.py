@@ -122,13 +122,12 @@ def test_geometric_brownian_motion_has_its_ito_mean(scheme):
     assert ends.mean() < 0.9 * math.exp(0.3 + 0.25)  # Stratonovich's
 
 
-def test_multiplicative_noise_is_sampled_and_has_no_prefactor():
+def test_multiplicative_noise_is_sampled_and_has_a_prefactor():
     model = fi.sde(["x"], drift=lambda x: 0, sigma=lambda x: x)
     problem = fi.Problem(model, start=1, end=fi.Event(model.state[0], threshold=2), T=1, steps=1000)
     result = solve(problem)
     assert result.action == pytest.approx(math.log(2) ** 2 / 2, rel=1e-4)
-    with pytest.raises(fi.InputError, match=r"additive noise only.*`sample`"):
-        fi.prefactor(problem, result)
+    assert fi.prefactor(problem, result).value == pytest.approx(2**-0.5 / math.log(2), rel=2e-3)
     low, high = fi.sample(problem, epsilon=0.04, samples=2000, instanton=result).interval
     assert low < scipy.stats.norm.sf((math.log(2) + 0.02) / 0.2) < high
 

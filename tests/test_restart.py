@@ -6,7 +6,7 @@ import time
 import h5py
 import psutil
 import pytest
-from support import ROOT, demo, launch, solve, started
+from support import ROOT, demo, launch, program, solve, started
 
 import fem_instanton as fi
 from fem_instanton import library
@@ -30,6 +30,7 @@ def wait_for(process, file, work):
         time.sleep(0.02)
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])
 def test_kill_and_resume_on_other_ranks(tmp_path, before, after):
     file, often = tmp_path / "checkpoint.h5", ("--checkpoint-interval", 0.05)
@@ -46,7 +47,8 @@ def test_kill_and_resume_on_other_ranks(tmp_path, before, after):
 
 
 @pytest.mark.parametrize(
-    ("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGTERM, 2)]
+    ("number", "ranks"),
+    [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGUSR1, 1), (signal.SIGTERM, 2)],
 )
 def test_a_signal_saves_the_search(tmp_path, number, ranks):
     flags = "--out", tmp_path, "--checkpoint-interval", 1000, "--steps", 20_000
@@ -87,6 +89,27 @@ def test_a_checkpoint_of_another_problem_is_refused(folder):
         solve(library.extreme_event(threshold=2.0), checkpoint=file, resume=True)
     with pytest.raises(fi.InputError, match="another problem: its noise costs"):
         solve(problem.replace(start=0.1), checkpoint=file, resume=True)
+
+
+def test_a_kill_that_follows_sigterm_leaves_a_checkpoint(tmp_path):
+    """Open MPI kills a second after SIGTERM, which may be in the middle of the last write."""
+    source = """
+        import os, signal, sys
+        from fem_instanton.library import double_well
+        from fem_instanton.results import storage
+
+        def stop(row):
+            if row["gradient_evaluations"] > 50:
+                storage._describe = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+                signal.raise_signal(signal.SIGTERM)
+
+        fi.solve(double_well(), checkpoint="search.h5", checkpoint_interval=0.01, monitor=stop)
+        """
+    program(source, cwd=tmp_path, code=-signal.SIGKILL)
+    assert saved_work(tmp_path / "search.h5") > 0 and list(tmp_path.glob(".*partial*"))
+    result = solve(library.double_well(), checkpoint=tmp_path / "search.h5", resume=True)
+    assert result.action == pytest.approx(3.0356, rel=2e-3)
+    assert not list(tmp_path.glob(".*partial*"))
 
 
 def test_a_failed_run_leaves_the_earlier_answer(tmp_path):

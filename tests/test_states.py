@@ -64,3 +64,43 @@ def test_the_two_spikes_are_unstable_and_the_one_is_stable():
     problem = library.gierer_meinhardt()
     two, one = (fi.eigenvalues(problem.model, s).real for s in (problem.start, problem.end.state))
     assert [*two[:2], one[0]] == pytest.approx([0.033, -0.0043, -0.019], rel=0.03)
+
+
+def test_newton_copes_with_a_symmetry():
+    """A pair of kinks may sit anywhere on a ring; their energy is ½∫u_x² + ¼∫(u² − 1)²."""
+    domain = fi.interval(0, 9, cells=54, periodic=True)
+    u, v = scalar_field(domain, 2)
+    drift = ((u - u**3) * v - stiffness(u, v)) * domain.dx
+    model = fi.Model(u, drift=drift, forcing=fi.white_noise(domain) * v * domain.dx)
+    found = fi.steady_state(model, lambda x: 0.8 * np.sin(2 * np.pi * x[0] / 9 + 0.1))
+    energy = (stiffness(found, found) / 2 + (found**2 - 1) ** 2 / 4) * domain.dx
+    assert integral(domain, energy) == pytest.approx(3.69015 / 2, rel=1e-4)
+    assert fi.eigenvalues(model, found)[1] == pytest.approx(0, abs=1e-6)
+
+
+def test_newton_keeps_a_conserved_quantity():
+    domain = fi.interval(0, 1, cells=16)
+    u, v = scalar_field(domain)
+    drift = -(1 + u**2) * stiffness(u, v) * domain.dx
+    model = fi.Model(u, drift=drift, forcing=fi.white_noise(domain) * v * domain.dx)
+    assert fi.steady_state(model, lambda x: x[0]).x.array == pytest.approx(0.5, rel=1e-5)
+
+
+def test_two_fields_keep_their_total_in_a_noisy_run():
+    domain = fi.interval(0, 1, cells=8)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    exchange = v[0] - v[1]
+    model = fi.Model(
+        u,
+        drift=((u[1] * (0.1 + u[0] ** 2) - u[0]) * exchange - stiffness(u, v)) * domain.dx,
+        forcing=fi.white_noise(domain) * exchange * domain.dx,
+    )
+    end = fi.simulate(model, [0.5, 1.5], T=2, steps=40, epsilon=1e-3).at(2)
+    assert integral(domain, (end[0] + end[1]) * domain.dx) == pytest.approx(2, rel=1e-11)
+
+
+def test_a_state_that_creeps_is_not_steady():
+    model = fi.sde(["x", "y"], drift=lambda x, y: [1e-4 + x**2, -1e4 * y], sigma=1)
+    with pytest.raises(fi.SolverError, match="no steady state"):
+        fi.steady_state(model, [0.5, 0.5])

@@ -47,7 +47,7 @@ def region_dirichlet_varying(comm):
         u,
         drift=((x[0] * ufl.sin(3 * t) - u**2) * v - k * stiffness(u, v)) * domain.dx,
         forcing=(1 + t) * fi.white_noise(domain) * v * domain.dx("corner"),
-        bcs=[domain.dirichlet(u.function_space, "left", lambda x: x[1])],
+        bcs=[domain.dirichlet(u.function_space, "left", x[1] * ufl.cos(4 * t))],
         time=t,
     )
     return _problem(model, end=fi.Target(1.0, penalty=3, region="low"))

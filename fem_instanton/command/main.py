@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import library
-from ..results.result import Result, load
+from ..results.loading import load
+from ..results.result import Result
 from ..results.series import Series
 from ..runtime.errors import Error, one_of
 from .script import Script, fail, parse, say
@@ -42,8 +43,9 @@ def _series(result: Result, name: str | None) -> Series:
 
 def _run(name: str, flags: Sequence[str]) -> None:
     with Script(getattr(library, name), argv=flags) as script:
-        result = script.solve(script.problem())
-        script.draw(result.plot, f"{name}.png")
+        problem = script.problem()
+        result = script.solve(problem)
+        script.draw(lambda file: result.plot(file, model=problem.model), f"{name}.png")
         script.draw(result.plot_history, "history.png")
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import inspect
 import io
 import json
@@ -10,21 +11,29 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TextIO
 
 from mpi4py import MPI
 
-from ..analyses.solve import solve
+import numpy as np
+
+from ..domains.states import State
 from ..optimisation.coordinates import COORDINATES
-from ..results.result import Result, load
+from ..results.loading import load
+from ..results.result import Result, Summary
+from ..results.transition import Transition
 from ..runtime.errors import Error, GraphicsError, InputError, Interrupted, ResultWarning
 from ..runtime.files import atomically, writable
 from ..runtime.options import split_command_line
 from ..runtime.parallel import prepare, together
+from ..solving.solve import solve
+from ..statement.ends import Event
+from ..statement.model import Model
 from ..statement.problem import SCHEMES, Problem
+from ..transitions.transition import transition
 
 
-def say(message: object, file: Any = None) -> None:
+def say(message: object, file: TextIO | None = None) -> None:
     if MPI.COMM_WORLD.rank == 0:
         print(message, file=file, flush=True)
 
@@ -53,7 +62,7 @@ def short_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         show = warnings.showwarning
 
-        def brief(message: Any, category: type, *place: Any) -> None:
+        def brief(message: Warning | str, category: type, *place: Any) -> None:
             if category is ResultWarning:
                 return print(f"Warning: {message}", file=sys.stderr, flush=True)
             show(message, category, *place)
@@ -69,8 +78,8 @@ class Script:
     and with code 1 if a result has not converged or not reached its target.
 
     Args:
-        build: Returns a `Problem`. Each argument with a number or string for its default
-            becomes a flag, and its docstring the help.
+        build: Returns a `Problem`, or a model for `transition`. Each argument with a number or
+            string for its default becomes a flag, and its docstring the help.
         flags: Further flags of the program's own, with their defaults.
         name: Names the default output folder, `out/name`. The default is that of `build`.
         argv: The arguments. The default is the command line.
@@ -83,20 +92,22 @@ class Script:
 
     def __init__(
         self,
-        build: Callable[..., Problem],
+        build: Callable[..., Any],
         *,
-        flags: Mapping[str, Any] | None = None,
+        flags: Mapping[str, object] | None = None,
         name: str | None = None,
         argv: Sequence[str] | None = None,
     ) -> None:
-        own = {k: p.default for k, p in inspect.signature(build).parameters.items()}
+        own = _plain({k: p.default for k, p in inspect.signature(build).parameters.items()})
         own = {k: v for k, v in own.items() if isinstance(v, int | float | str)}
-        parser = _parser(inspect.getdoc(build), name or build.__name__, {**own, **(flags or {})})
+        parser = _parser(
+            inspect.getdoc(build), name or build.__name__, {**own, **_plain(flags or {})}
+        )
         self._petsc, rest = split_command_line(list(sys.argv[1:] if argv is None else argv))
-        self.args = parse(parser, rest)
+        self.args, self._default = parse(parser, rest), parser.get_default
         self.out, self.parameters = Path(self.args.out), {k: getattr(self.args, k) for k in own}
         self._build, self._comm = build, MPI.COMM_WORLD
-        self._summary: dict[str, Any] = {}
+        self._summary: Summary = {}
         self._failed = False
         self._exits = contextlib.ExitStack()
 
@@ -125,7 +136,7 @@ class Script:
         """Print from one rank."""
         say(message)
 
-    def problem(self, **changes: Any) -> Problem:
+    def problem(self, **changes: object) -> Problem:
         """The problem that the flags ask for, with `changes` to the arguments of `build`."""
         problem = self._build(**self.parameters | changes)
         return problem.replace(scheme=self.args.scheme) if self.args.scheme else problem
@@ -145,15 +156,40 @@ class Script:
             resume=self.args.resume,
             **self.options(),
         )
+        return self._kept(result)
+
+    def transition(
+        self, model: Model, *, start: State, end: State | Event, tolerance: float = 5e-3
+    ) -> Transition:
+        """Find a `transition`, with checkpoints and output as in `solve`."""
+        for flag in ("guess", "scheme", "levels", "coordinates", "max_iterations"):
+            if getattr(self.args, flag) != self._default(flag):
+                raise InputError(f"A transition takes no --{flag.replace('_', '-')}.")
+        result = transition(
+            model,
+            start=start,
+            end=end,
+            tolerance=tolerance,
+            checkpoint=self.out / "checkpoint.h5",
+            checkpoint_interval=self.args.checkpoint_interval,
+            resume=self.args.resume,
+            all_ranks=self.args.all_ranks,
+            petsc_options=self._petsc,
+        )
+        return self._kept(
+            dataclasses.replace(result, parameters=result.parameters | self.parameters)
+        )
+
+    def _kept[R: Result](self, result: R) -> R:
         self.say(result)
         self._summary |= result.summary()
         result.save(self._file("result.h5"))
         self.report()
         return result
 
-    def report(self, **figures: Any) -> None:
+    def report(self, **figures: object) -> None:
         """Add `figures` to `summary.json`."""
-        self._summary |= figures
+        self._summary |= _plain(figures)
         self._failed |= not self._valid
         finite = {
             k: None if isinstance(v, float) and not math.isfinite(v) else v
@@ -161,7 +197,7 @@ class Script:
         }
         with atomically(self._comm, self.out / "summary.json") as file, together(self._comm):
             if self._comm.rank == 0:
-                file.write_text(json.dumps(finite, indent=2) + "\n")
+                file.write_text(json.dumps(finite, indent=2, default=_for_json) + "\n")
 
     def draw(self, plot: Callable[[Path], object], name: str) -> None:
         """Call `plot(out / name)` on all ranks, unless `--no-plot` was given."""
@@ -176,6 +212,18 @@ class Script:
     def _file(self, name: str) -> Path:
         """A failed run's files keep clear of an earlier answer's."""
         return self.out / (name if self._valid else f"failed_{name}")
+
+
+def _for_json(value: object) -> object:
+    if not isinstance(value, np.generic | np.ndarray):
+        raise InputError(f"A {type(value).__name__} cannot be written to summary.json.")
+    return value.tolist()
+
+
+def _plain(values: Mapping[str, object]) -> Summary:
+    return {
+        k: v.tolist() if isinstance(v, np.generic | np.ndarray) else v for k, v in values.items()
+    }
 
 
 def _parser(

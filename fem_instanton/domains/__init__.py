@@ -1,1 +1,1 @@
-"""Meshes, periodicity, named regions and mesh files."""
+"""Where? Meshes, their names and files, and fields on them."""

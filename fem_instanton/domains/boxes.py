@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -12,6 +11,8 @@ from ..runtime.errors import InputError, counting, one_of
 from ..runtime.parallel import Comm
 from .cells import Cells, distribute
 from .domain import Domain
+from .grid import Grid
+from .layout import Predicate
 
 _SIDES = {
     1: [("left", "right")],
@@ -21,48 +22,39 @@ _SIDES = {
 _SHAPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
 
 
-@dataclass(frozen=True)
-class Grid:
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-    counts: tuple[int, ...]
-    periodic: tuple[bool, ...]
-    shape: str
+def meshed(grid: Grid, comm: Comm) -> Domain:
+    """The domain of `grid`, with its sides named. Collective."""
+    domain = distribute(comm, grid_cells(grid) if comm.rank == 0 else None)
+    domain.layout.grid = grid
+    for axis, names in enumerate(_SIDES[len(grid.counts)]):
+        width = (grid.upper[axis] - grid.lower[axis]) / grid.counts[axis]
+        for name, at in zip(names, (grid.lower[axis], grid.upper[axis])):
+            if not grid.periodic[axis]:
+                domain.name_boundary(name, _near(axis, at, 1e-3 * width))
+    return domain
 
-    def halved(self) -> "Grid":
-        """Half the cells in each direction that can spare them."""
-        return replace(self, counts=tuple((n + 1) // 2 if n >= 8 else n for n in self.counts))
 
-    def domain(self, comm: Comm) -> Domain:
-        domain = distribute(comm, self.cells() if comm.rank == 0 else None)
-        domain._grid = self
-        for axis, names in enumerate(_SIDES[len(self.counts)]):
-            for name, at in zip(names, (self.lower[axis], self.upper[axis])):
-                if not self.periodic[axis]:
-                    self._name_side(domain, name, axis, at)
-        return domain
+def _near(axis: int, at: float, margin: float) -> Predicate:
+    return lambda x: np.abs(x[axis] - at) < margin
 
-    def _name_side(self, domain: Domain, name: str, axis: int, at: float) -> None:
-        width = (self.upper[axis] - self.lower[axis]) / self.counts[axis]
-        domain.name_boundary(name, lambda x: np.abs(x[axis] - at) < 1e-3 * width)
 
-    def cells(self) -> Cells:
-        dim, counts = len(self.counts), np.array(self.counts)
-        if self.shape in ("quadrilateral", "hexahedron"):
-            pattern = np.array([[c[::-1] for c in itertools.product((0, 1), repeat=dim)]])
-        else:  # Kuhn's simplices, which match across the faces of neighbouring boxes
-            steps = [np.eye(dim, dtype=int)[list(p)] for p in itertools.permutations(range(dim))]
-            pattern = np.array([np.vstack([np.zeros(dim, int), s.cumsum(0)]) for s in steps])
-        origins = np.indices(self.counts).reshape(dim, -1).T
-        corners = (origins[:, None, None] + pattern).reshape(-1, pattern.shape[1], dim)
-        index = tuple(np.moveaxis(corners, -1, 0))
-        lattice = np.indices(tuple(counts + 1)).reshape(dim, -1).T / counts
-        points = self.lower + lattice * np.subtract(self.upper, self.lower)
-        cells = Cells(self.shape, 1, points, np.ravel_multi_index(index, counts + 1))
-        if any(self.periodic):
-            cells.vertices = np.ravel_multi_index(index, counts + 1 - self.periodic, mode="wrap")
-            cells.periodic = self.periodic
-        return cells
+def grid_cells(grid: Grid) -> Cells:
+    dim, counts = len(grid.counts), np.array(grid.counts)
+    if grid.shape in ("quadrilateral", "hexahedron"):
+        pattern = np.array([[c[::-1] for c in itertools.product((0, 1), repeat=dim)]])
+    else:  # Kuhn's simplices, which match across the faces of neighbouring boxes
+        steps = [np.eye(dim, dtype=int)[list(p)] for p in itertools.permutations(range(dim))]
+        pattern = np.array([np.vstack([np.zeros(dim, int), s.cumsum(0)]) for s in steps])
+    origins = np.indices(grid.counts).reshape(dim, -1).T
+    corners = (origins[:, None, None] + pattern).reshape(-1, pattern.shape[1], dim)
+    index = tuple(np.moveaxis(corners, -1, 0))
+    lattice = np.indices(tuple(counts + 1)).reshape(dim, -1).T / counts
+    points = grid.lower + lattice * np.subtract(grid.upper, grid.lower)
+    cells = Cells(grid.shape, 1, points, np.ravel_multi_index(index, counts + 1))
+    if any(grid.periodic):
+        cells.vertices = np.ravel_multi_index(index, counts + 1 - grid.periodic, mode="wrap")
+        cells.periodic = grid.periodic
+    return cells
 
 
 def _grid(
@@ -73,7 +65,7 @@ def _grid(
     periodic: bool | str,
     shape: str,
 ) -> Grid:
-    counts = list(cells) if isinstance(cells, Sequence | np.ndarray) else [cells] * dim
+    counts = np.ravel(cells).tolist() * (1 if np.ndim(cells) else dim)
     if not np.shape(lower) == np.shape(upper) == np.shape(counts) == (dim,):
         raise InputError(f"The corners and the cell counts need {dim} entries each.")
     if not (np.isfinite([lower, upper]).all() and np.less(lower, upper).all()):
@@ -97,7 +89,7 @@ def interval(
     lower: float, upper: float, *, cells: int, periodic: bool = False, comm: Comm = MPI.COMM_WORLD
 ) -> Domain:
     """The interval [lower, upper], with the ends "left" and "right" unless it is periodic."""
-    return _grid(1, [lower], [upper], cells, periodic, "interval").domain(comm)
+    return meshed(_grid(1, [lower], [upper], cells, periodic, "interval"), comm)
 
 
 def rectangle(
@@ -114,7 +106,7 @@ def rectangle(
     `periodic` names directions, as in "x" or "xy"; these have no sides. `shape` is
     "triangle" or "quadrilateral".
     """
-    return _grid(2, lower, upper, cells, periodic, shape).domain(comm)
+    return meshed(_grid(2, lower, upper, cells, periodic, shape), comm)
 
 
 def box(
@@ -131,4 +123,4 @@ def box(
     `periodic` names directions, as in "xz"; these have no faces. `shape` is "tetrahedron"
     or "hexahedron".
     """
-    return _grid(3, lower, upper, cells, periodic, shape).domain(comm)
+    return meshed(_grid(3, lower, upper, cells, periodic, shape), comm)

@@ -9,8 +9,19 @@ from dolfinx import common, cpp, fem
 from dolfinx import mesh as dmesh
 
 from ..runtime.parallel import Comm, prepare
-from .domain import Domain, Key
-from .fields import coordinate_element
+from .domain import Domain
+from .fields import Element, coordinate_element
+from .layout import Key
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one type as a file lists them, with a mask for each of their groups."""
+
+    type: str  # meshio's name
+    dim: int
+    nodes: np.ndarray
+    groups: dict[str, np.ndarray]
 
 
 @dataclass
@@ -26,6 +37,16 @@ class Cells:
     periodic: tuple[bool, ...] = ()
     # Each row is (cell, local number of the facet or vertex; 0 for the cell itself).
     groups: dict[Key, np.ndarray] = field(default_factory=dict)
+    variant: str = "unset"  # of the geometry's Lagrange element, which places its nodes
+
+    @property
+    def element(self) -> Element:
+        variant, shape = basix.LagrangeVariant[self.variant], self.points.shape[1:]
+        return basix.ufl.element("Lagrange", self.shape, self.degree, variant, shape=shape)
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.nodes)
 
     def outline(self) -> "Cells":
         """The same mesh with no cells, as the other ranks start with it."""
@@ -39,25 +60,24 @@ def distribute(comm: Comm, cells: Cells | None) -> Domain:
     outline = comm.bcast(cells.outline() if cells else None)
     mine = cells if cells and comm.rank == 0 else outline
     if mine.vertices is None:
-        mesh = _create(comm, mine.shape, mine.degree, mine.nodes, mine.points)
+        mesh = _create(comm, mine.element, mine.nodes, mine.points)
     else:
         mesh = _create_periodic(comm, mine, mine.vertices)
     domain = Domain(mesh)
-    domain._periodic = mine.periodic or domain._periodic
+    domain.layout.periodic = mine.periodic or domain.layout.periodic
     original, dim = np.asarray(mesh.topology.original_cell_index), mesh.topology.dim
     order = np.argsort(original)
     for (kind, name), pairs in mine.groups.items():
         pairs = pairs[np.isin(pairs[:, 0], original)]
         entities = order[np.searchsorted(original, pairs[:, 0], sorter=order)]
         if kind != "region":
-            links = mesh.topology.connectivity(dim, domain._dimension(kind))
+            links = mesh.topology.connectivity(dim, domain.layout.dimension(kind))
             entities = links.array[links.offsets[entities] + pairs[:, 1]]
-        domain._add(kind, name, entities)
+        domain.layout.add(kind, name, entities)
     return domain
 
 
-def _create(comm: Comm, shape: str, degree: int, nodes: np.ndarray, x: np.ndarray) -> dmesh.Mesh:
-    element = basix.ufl.element("Lagrange", shape, degree, shape=x.shape[1:])
+def _create(comm: Comm, element: Element, nodes: np.ndarray, x: np.ndarray) -> dmesh.Mesh:
     partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
     nodes, x = np.ascontiguousarray(nodes, np.int64), np.ascontiguousarray(x, np.float64)
     return dmesh.create_mesh(comm, nodes, element, x, partitioner)
@@ -70,7 +90,7 @@ def _create_periodic(comm: Comm, cells: Cells, vertices: np.ndarray) -> dmesh.Me
     """
     gdim, count = cells.points.shape[1], cells.nodes.shape[1]
     dummies = np.zeros((vertices.max(initial=-1) + 1, gdim))
-    topology = _create(comm, cells.shape, 1, vertices, dummies).topology
+    topology = _create(comm, replace(cells, degree=1).element, vertices, dummies).topology
     owned, original = topology.index_map(topology.dim), np.asarray(topology.original_cell_index)
     wanted = comm.gather(original)
     x = comm.scatter(wanted and [cells.points[cells.nodes[w]].reshape(-1, gdim) for w in wanted])
@@ -80,7 +100,7 @@ def _create_periodic(comm: Comm, cells: Cells, vertices: np.ndarray) -> dmesh.Me
 
     owners = np.repeat(owned.owners, count).astype(np.int32)
     index_map = common.IndexMap(comm, owned.size_local * count, spread(owned.ghosts), owners, 1)
-    element = basix.ufl.element("Lagrange", cells.shape, cells.degree, shape=(gdim,))
+    element = cells.element
     geometry = dmesh.create_geometry(
         index_map,
         np.arange(len(x), dtype=np.int32).reshape(-1, count),
@@ -92,10 +112,19 @@ def _create_periodic(comm: Comm, cells: Cells, vertices: np.ndarray) -> dmesh.Me
     return dmesh.Mesh(mesh, ufl.Mesh(element))
 
 
+def cell_numbers(mesh: dmesh.Mesh) -> np.ndarray:
+    """Each local cell's number in the mesh's input, or for a submesh, which has none, in all."""
+    try:
+        return np.array(mesh.topology.original_cell_index)
+    except RuntimeError:
+        cells = mesh.topology.index_map(mesh.topology.dim)
+        return np.concatenate([np.arange(*cells.local_range), cells.ghosts])
+
+
 def gather_cellwise(mesh: dmesh.Mesh, rows: np.ndarray) -> np.ndarray:
     """Collect one row a cell on rank 0, in an order that does not depend on the ranks."""
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    parts = mesh.comm.gather((np.array(mesh.topology.original_cell_index[:owned]), rows[:owned]))
+    parts = mesh.comm.gather((cell_numbers(mesh)[:owned], rows[:owned]))
     if parts is None:
         return rows[:0]
     original, gathered = map(np.concatenate, zip(*parts))
@@ -117,7 +146,11 @@ def gather(domain: Domain) -> Cells:
         width = cpp.mesh.cell_num_entities(topology.cell_type, dim)
         return topology.connectivity(topology.dim, dim).array.reshape(-1, width)
 
-    nodes, first = _renumber(gather_cellwise(mesh, geometry.input_global_indices[local]))
+    nodes, first = _renumber(
+        gather_cellwise(
+            mesh, geometry.index_map().local_to_global(local.ravel()).reshape(local.shape)
+        )
+    )
     points = gather_cellwise(mesh, geometry.x[local, : geometry.dim]).reshape(-1, geometry.dim)
     numbers = topology.index_map(0).local_to_global(links(0).ravel()).reshape(links(0).shape)
     vertices = _renumber(gather_cellwise(mesh, numbers))[0]
@@ -128,11 +161,14 @@ def gather(domain: Domain) -> Cells:
         points[first],
         nodes,
         None if domain.comm.bcast(seamless) else vertices,
-        domain._periodic,
+        domain.layout.periodic,
+        variant=coordinate_element(mesh).lagrange_variant.name,
     )
-    for (kind, name), group in domain._groups.items():
+    for (kind, name), group in domain.layout.groups.items():
         held = (
-            np.arange(len(local))[:, None] if kind == "region" else links(domain._dimension(kind))
+            np.arange(len(local))[:, None]
+            if kind == "region"
+            else links(domain.layout.dimension(kind))
         )
         cells.groups[kind, name] = np.argwhere(gather_cellwise(mesh, np.isin(held, group.entities)))
     return cells

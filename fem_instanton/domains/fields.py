@@ -1,9 +1,8 @@
-"""The scalar fields that make up a function space, and states given by users."""
+"""The scalar fields that make up a function space."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import basix
 import numpy as np
@@ -11,8 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from ..runtime.errors import InputError
-from ..runtime.parallel import together
+type Element = ufl.AbstractFiniteElement
 
 
 @dataclass(frozen=True)
@@ -20,7 +18,7 @@ class Field:
     """One scalar component of a space."""
 
     mesh: dmesh.Mesh
-    element: Any  # a scalar basix.ufl element
+    element: Element  # scalar
     dofs: np.ndarray  # (cells, nodes): positions in a Function's array; ghost cells included
 
     @property
@@ -44,12 +42,12 @@ class Field:
         return tabulate(self.element, reference_points)[0]
 
 
-def tabulate(element: Any, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
+def tabulate(element: Element, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
     """A scalar element's basis functions, as (derivatives, points, functions)."""
     return element.basix_element.tabulate(derivatives, np.ascontiguousarray(points))[..., 0]
 
 
-def coordinate_element(mesh: dmesh.Mesh) -> Any:
+def coordinate_element(mesh: dmesh.Mesh) -> Element:
     element = mesh.ufl_domain().ufl_coordinate_element()
     return element.sub_elements[0] if element.sub_elements else element
 
@@ -94,7 +92,7 @@ def global_indices(space: fem.FunctionSpace) -> np.ndarray:
     return (blocks[:, None] * size + np.arange(size)).ravel()
 
 
-def scalar_elements(element: Any) -> Iterator[tuple[Any, np.ndarray]]:
+def scalar_elements(element: Element) -> Iterator[tuple[Element, np.ndarray]]:
     """The scalar elements within `element`, each with its positions among a cell's values."""
     positions = np.arange(element.dim)
     if element.is_mixed:
@@ -109,7 +107,7 @@ def scalar_elements(element: Any) -> Iterator[tuple[Any, np.ndarray]]:
         yield element, positions
 
 
-def is_nodal(element: Any) -> bool:
+def is_nodal(element: Element) -> bool:
     """Whether the element's unknowns are point values: Lagrange, DG or one global number."""
     return all(
         not e.is_quadrature
@@ -130,75 +128,3 @@ def field_numbers(space: fem.FunctionSpace) -> np.ndarray:
     for i, field in enumerate(fields(space)):
         numbers[field.dofs] = i
     return numbers
-
-
-def as_function(space: fem.FunctionSpace, value: Any, what: str) -> fem.Function:
-    """A new Function from a number, callable or Function, or one of these a field. Collective."""
-    result, parts = fem.Function(space), fields(space)
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        if len(value) != len(parts):
-            raise InputError(f"{what} has {len(value)} entries for {len(parts)} field(s).")
-        for field, entry in zip(parts, value):
-            _fill(result, [field], entry, what)
-    else:
-        _fill(result, parts, value, what)
-    result.x.scatter_forward()
-    with together(space.mesh.comm):
-        if not np.isfinite(result.x.array).all():
-            raise InputError(f"{what} holds NaN or infinite values.")
-    return result
-
-
-def _fill(result: fem.Function, parts: list[Field], value: Any, what: str) -> None:
-    from .interpolation import Interpolation
-
-    array, comm = result.x.array, result.function_space.mesh.comm
-    if isinstance(value, fem.Function):
-        if value.function_space.component():
-            value = value.collapse()
-        source = value.function_space
-        if not is_nodal(source.ufl_element()):
-            raise InputError(f"{what} must be a Function in a Lagrange or DG space.")
-        if len(given := fields(source)) != len(parts):
-            raise InputError(f"{what} has {len(given)} field(s), where {len(parts)} are needed.")
-        Interpolation(comm, given, parts).apply(value.x.array[None], array[None])
-        return
-    if isinstance(value, ufl.core.expr.Expr) and not isinstance(value, fem.Constant):
-        if (count := int(np.prod(value.ufl_shape))) != len(parts):
-            raise InputError(f"{what} has {count} component(s), where {len(parts)} are needed.")
-        for i, field in enumerate(parts):
-            cells = np.arange(len(field.dofs), dtype=np.int32)
-            values = fem.Expression(value, field.nodes, comm).eval(field.mesh, cells)
-            array[field.dofs] = values.reshape(*field.dofs.shape, count)[..., i]
-        return
-    with together(comm):
-        for i, field in enumerate(parts):
-            dofs = field.representatives[0]
-            if not callable(value) or hasattr(value, "ufl_shape"):
-                array[dofs] = _number(value, what)
-            elif len(dofs):
-                array[dofs] = _evaluate(value, field.coordinates().T, len(parts), what)[i]
-
-
-def _number(value: Any, what: str) -> float:
-    if isinstance(value, int | float | np.integer | np.floating | fem.Constant):
-        return float(value)
-    raise InputError(
-        f"{what} must be a number, a callable, a UFL expression or a Function, or a sequence with "
-        f"one of these for each field, not a {type(value).__name__}."
-    )
-
-
-def _evaluate(function: Any, x: np.ndarray, count: int, what: str) -> list[np.ndarray]:
-    values = function(x)
-    if count == 1 and np.ndim(values) < 2:
-        values = [values]
-    shapes = [np.shape(row) for row in values] if np.iterable(values) else []
-    if len(shapes) != count or not set(shapes) <= {(), x.shape[1:]}:
-        raise InputError(
-            f"{what} must return {count} row(s) of values, one for each field, "
-            f"for points x of shape {x.shape}."
-        )
-    return list(values)

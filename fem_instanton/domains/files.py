@@ -5,10 +5,7 @@ import contextlib
 import io
 import re
 import tempfile
-from os import PathLike
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -18,9 +15,12 @@ from dolfinx import io as dio
 from dolfinx import mesh as dmesh
 
 from ..runtime.errors import InputError, counting
+from ..runtime.files import File
 from ..runtime.parallel import Comm, prepare, together
-from .cells import Cells, distribute, gather
+from .cells import Block, Cells, distribute, gather
 from .domain import Domain
+from .layout import Key
+from .xdmf import read_xdmf
 
 # meshio's name of a cell: Basix's shape, and the degree of its geometry.
 _SHAPES = {
@@ -36,19 +36,16 @@ _SHAPES = {
     "hexahedron27": ("hexahedron", 2),
 }
 
-type Block = tuple[str, int, np.ndarray, dict[str, np.ndarray]]  # type, dimension, nodes, groups
 
-
-def read_mesh(
-    file: str | PathLike[str], *, min_cells: int = 1, comm: Comm = MPI.COMM_WORLD
-) -> Domain:
+def read_mesh(file: File, *, min_cells: int = 1, comm: Comm = MPI.COMM_WORLD) -> Domain:
     """Read a gmsh (2.2 or 4.1) or XDMF file. Collective.
 
-    Physical groups and mesh tags become regions and boundaries, known by name and by number.
+    Physical groups and mesh tags become regions and boundaries, known by name and by number. Where
+    an XDMF file has several sets of tags, they are known as "set:number".
     A mesh of straight triangles or tetrahedra is refined until it has `min_cells` cells.
     """
     prepare(comm)
-    counting("min_cells", min_cells)
+    min_cells = counting("min_cells", min_cells)
     cells = None
     with together(comm):
         if comm.rank == 0:
@@ -59,7 +56,7 @@ def read_mesh(
 
 
 def _read(file: Path) -> Cells:
-    readers = {".msh": _gmsh, ".xdmf": _xdmf, ".xmf": _xdmf}
+    readers = {".msh": _gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
     if not file.is_file():
         raise InputError(f"There is no mesh file {file}.")
     if file.suffix.lower() not in readers:
@@ -104,7 +101,7 @@ def _gmsh(file: Path) -> tuple[np.ndarray, list[Block]]:
             members = {abs(tag): np.ones(len(block), bool) for tag in physical.get(entity, [])}
         groups = {names[block.dim, t]: m for t, m in members.items() if (block.dim, t) in names}
         groups = {str(tag): m for tag, m in members.items()} | groups
-        blocks.append((block.type, block.dim, block.data, groups))
+        blocks.append(Block(block.type, block.dim, block.data, groups))
     return mesh.points, blocks
 
 
@@ -140,57 +137,29 @@ def _physical_tags(entities: bytes, binary: bool) -> dict[tuple[int, int], list[
     return tags
 
 
-def _xdmf(file: Path) -> tuple[np.ndarray, list[Block]]:
-    """meshio reads one grid a file, and DOLFINx writes one for the mesh and one for each tags."""
-    import meshio
-    from meshio.xdmf.main import XdmfReader
-
-    root = ElementTree.fromstring(file.read_bytes().removeprefix(codecs.BOM_UTF8).lstrip())
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-    geometry = next(root.iter("Geometry"))
-    blocks, points = [], None
-    for grid in grids:
-        single = ElementTree.Element("Xdmf")
-        copy = ElementTree.SubElement(ElementTree.SubElement(single, "Domain"), "Grid")
-        copy.extend([geometry, *grid.findall("Topology"), *grid.findall("Attribute")])
-        mesh = XdmfReader(file).read_xdmf3(single)
-        assert isinstance(mesh, meshio.Mesh)
-        points = mesh.points
-        for i, block in enumerate(mesh.cells):
-            groups: dict[str, np.ndarray] = {}
-            for name, values in mesh.cell_data.items():
-                tags = np.ravel(values[i])
-                if "geometrical" not in name and len(tags) == len(block) and not (tags % 1).any():
-                    groups |= {str(int(tag)): tags == tag for tag in np.unique(tags)}
-            blocks.append((block.type, block.dim, block.data, groups))
-    if points is None:
-        raise InputError("it holds no mesh")
-    return points, blocks
-
-
 def _cells(points: np.ndarray, blocks: list[Block]) -> Cells:
-    dim = max((block[1] for block in blocks), default=0)
-    kinds = sorted({kind for kind, d, *_ in blocks if d == dim})
+    dim = max((block.dim for block in blocks), default=0)
+    kinds = sorted({block.type for block in blocks if block.dim == dim})
     if len(kinds) != 1 or kinds[0] not in _SHAPES:
         raise InputError(
             f"it has cells of the type {' and '.join(kinds) or 'none'}; "
             f"use one of {', '.join(_SHAPES)}"
         )
     shape, degree = _SHAPES[kinds[0]]
-    nodes = np.vstack([nodes for _, d, nodes, _ in blocks if d == dim])
+    nodes = np.vstack([block.nodes for block in blocks if block.dim == dim])
     nodes = nodes[:, dio.utils.cell_perm_vtk(dmesh.CellType[shape], nodes.shape[1])]
     if nodes.min() < 0 or not np.isfinite(points[nodes]).all():
         raise InputError("a cell refers to a node that is missing or not finite")
     corners = basix.topology(basix.CellType[shape])
     # A cell in several groups is listed once for each.
     nodes = nodes[np.sort(np.unique(np.sort(nodes, axis=1), axis=0, return_index=True)[1])]
-    groups: dict[Any, list[np.ndarray]] = {}
+    groups: dict[Key, list[np.ndarray]] = {}
     for kind, d in (("region", dim), ("boundary", dim - 1)):
-        width, named = len(corners[d][0]), [b for b in blocks if b[1] == d and b[3]]
+        width, named = len(corners[d][0]), [b for b in blocks if b.dim == d]
         known = nodes[:, corners[d]].reshape(-1, width)
-        for _, _, listed, members in named:
-            for name, chosen in members.items():
-                groups.setdefault((kind, name), []).append(listed[chosen, :width])
+        for block in named:
+            for name, chosen in block.groups.items():
+                groups.setdefault((kind, name), []).append(block.nodes[chosen, :width])
         for key in [key for key in groups if key[0] == kind]:
             found = np.flatnonzero(np.isin(_keys(known), _keys(np.vstack(groups[key]))))
             groups[key] = [np.column_stack(np.divmod(found, len(corners[d])))]
@@ -198,7 +167,7 @@ def _cells(points: np.ndarray, blocks: list[Block]) -> Cells:
     points = points[used]
     if np.linalg.matrix_rank(points - points[0]) < dim:
         raise InputError(f"its cells of the shape {shape} are all flat")
-    while points.shape[1] > dim and np.ptp(points[:, -1]) <= 1e-12 * np.ptp(points):
+    while points.shape[1] > dim and np.ptp(points[:, -1]) <= 1e-12 * np.ptp(points, axis=0).max():
         points = points[:, :-1]
     return Cells(shape, degree, points, nodes, groups={k: v[0] for k, v in groups.items()})
 
@@ -217,8 +186,8 @@ def _refined(cells: Cells) -> Cells:
     option = dmesh.RefinementOption.parent_cell_and_facet
     mesh, parent_cells, parent_facets = dmesh.refine(coarse.mesh, option=option)
     fine = Domain(mesh)
-    for (kind, name), group in coarse._groups.items():
-        tags = dmesh.meshtags(coarse.mesh, coarse._dimension(kind), group.entities, 1)
+    for (kind, name), group in coarse.layout.groups.items():
+        tags = dmesh.meshtags(coarse.mesh, coarse.layout.dimension(kind), group.entities, 1)
         parents = (parent_cells,) if kind == "region" else (parent_cells, parent_facets)
-        fine._add(kind, name, dmesh.transfer_meshtag(tags, mesh, *parents).find(1))
+        fine.layout.add(kind, name, dmesh.transfer_meshtag(tags, mesh, *parents).find(1))
     return gather(fine)

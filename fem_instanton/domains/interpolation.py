@@ -9,10 +9,11 @@ from dolfinx import mesh as dmesh
 
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm
-from .fields import Field, coordinate_element, tabulate
+from .fields import Field, coordinate_element, push_forward, tabulate
 
 _BLOCK = 1 << 22  # values in flight at a time, so that a long path is never held twice
 _INWARD = 1e-6  # picks the cell for a node on a facet, where a DG field has two values
+NEAR = 1e-8  # a point so close to a cell, in its reference coordinates, lies in it
 
 
 def _pull_back(mesh: dmesh.Mesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -43,11 +44,14 @@ def _locate(mesh: dmesh.Mesh, x: np.ndarray, anywhere: bool) -> tuple[np.ndarray
     cells, distance = np.zeros(len(x), np.int32), np.full(len(x), np.inf)
     if not (len(x) and len(owned)):
         return cells, distance
-    tree = geometry.bb_tree(mesh, dim, entities=owned, padding=1e-10 * np.ptp(mesh.geometry.x))
+    tree = geometry.bb_tree(
+        mesh, dim, entities=owned, padding=1e-10 * np.abs(mesh.geometry.x).max()
+    )
     if anywhere:
         middles = geometry.create_midpoint_tree(mesh, dim, owned)
         cells = geometry.compute_closest_entity(tree, middles, mesh, x)
-        return cells, geometry.squared_distance(mesh, dim, cells, x)
+        nearest = push_forward(mesh, cells, _clamp(mesh, _pull_back(mesh, cells, x)))
+        return cells, np.linalg.norm(x - nearest, axis=1)
     for start in range(0, len(x), 20_000):
         found = geometry.compute_collisions_points(tree, x[start : start + 20_000])
         points = start + np.repeat(np.arange(found.num_nodes), np.diff(found.offsets))
@@ -57,6 +61,25 @@ def _locate(mesh: dmesh.Mesh, x: np.ndarray, anywhere: bool) -> tuple[np.ndarray
         best = order[np.unique(points[order], return_index=True)[1]]
         cells[points[best]], distance[points[best]] = found.array[best], outside[best]
     return cells, distance
+
+
+def cells_at(mesh: dmesh.Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All owned cells that hold one of the points `x`, with its reference coordinates in each."""
+    dim, x = mesh.topology.dim, np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    if not len(owned):
+        return owned, np.empty((0, dim))
+    padding = 10 * NEAR * np.ptp(mesh.geometry.x, axis=0).max()
+    tree = geometry.bb_tree(mesh, dim, entities=owned, padding=padding)
+    found = geometry.compute_collisions_points(tree, x)
+    cells, x = found.array, np.repeat(x, np.diff(found.offsets), axis=0)
+    if not len(cells):
+        return cells, np.empty((0, dim))
+    reference = _pull_back(mesh, cells, x)
+    reach = reference.sum(1) if mesh.ufl_cell().is_simplex else reference.max(1)
+    inside = (reference.min(1) >= -NEAR) & (reach <= 1 + NEAR)
+    inside &= np.linalg.norm(push_forward(mesh, cells, reference) - x, axis=1) <= padding
+    return cells[inside], reference[inside]
 
 
 class Probe:
@@ -76,7 +99,12 @@ class Probe:
         boxes = comm.allgather((low, high))
         owner, cells = np.full(len(x), -1), np.zeros(len(x), np.int32)
         distance = np.full(len(x), np.inf)
+        extent = np.max([high for _, high in boxes], axis=0) - np.min(
+            [low for low, _ in boxes], axis=0
+        )
+        extent = extent.max()
         for anywhere in (False, True):
+            boxed = owner >= 0  # their distance is in the reference cell, and the others' in space
             asked = [
                 np.flatnonzero(owner < 0 if anywhere else ((seek >= a) & (seek <= b)).all(1))
                 for a, b in boxes
@@ -90,7 +118,7 @@ class Probe:
                     owner[points], cells[points] = rank, answer[0][better]
                     distance[points] = answer[1][better]
         self.comm = comm
-        self.inside = distance < 1e-6
+        self.inside = distance < np.where(boxed, 1e-6, 1e-6 * extent)
         self._served_by = [np.flatnonzero(owner == rank) for rank in range(comm.size)]
         self._duties = [
             (c, _clamp(mesh, _pull_back(mesh, c, y)) if len(c) else y)
@@ -161,3 +189,15 @@ class Interpolation:
                 basis = source.basis(target.nodes)[nodes]
                 for row, result in zip(rows, out):
                     result[dofs] = (row[source.dofs[cells]] * basis).sum(1)
+
+
+def in_time(known: np.ndarray, rows: np.ndarray, times: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Interpolate linearly between `rows`, and hold the first and the last beyond them."""
+    position = np.interp(np.asarray(times, float), known, np.arange(len(known)))
+    out = np.empty((len(position), rows.shape[1]))
+    for row, at in zip(out, position):
+        before = int(at)
+        row[:] = rows[before] + (at - before) * (
+            rows[min(before + 1, len(rows) - 1)] - rows[before]
+        )
+    return out

@@ -1,11 +1,18 @@
-"""Ready-made problems. Each function takes its parameters by name, and returns a `Problem`."""
+"""Ready-made problems. Each function takes its parameters by name, and returns a `Problem`.
 
-from .allen_cahn import allen_cahn, allen_cahn_2d, allen_cahn_3d
+The modules are links to the demos, so that each model is written once, where it is read.
+"""
+
+from .allen_cahn import allen_cahn
+from .allen_cahn_2d import allen_cahn_2d
+from .allen_cahn_3d import allen_cahn_3d
 from .barkley import barkley
 from .double_well import double_well
-from .events import extreme_event, hot_boundary
+from .extreme_event import extreme_event
 from .fitzhugh_nagumo import fitzhugh_nagumo
-from .gierer_meinhardt import gierer_meinhardt, gierer_meinhardt_2d
+from .gierer_meinhardt import gierer_meinhardt
+from .gierer_meinhardt_2d import gierer_meinhardt_2d
+from .hot_boundary import hot_boundary
 
 __all__ = [
     "allen_cahn",

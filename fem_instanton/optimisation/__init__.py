@@ -1,1 +1,1 @@
-"""Minimising the cost on one mesh: coordinates, TAO and the strategy around it."""
+"""What is the cheapest noise on one grid?"""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.parallel import dot
-from ..sweeps.native import Tape
+from ..sweeps.native import Tape, loop, pointer
 from ..sweeps.sweeps import Steering, Sweeps
 from .penalties import Penalty
 
@@ -59,16 +59,25 @@ class Feedback(Plain):
 
     def centre(self) -> np.ndarray:
         sweeps, self.steering = self.sweeps, None
-        y = np.empty((sweeps.steps, sweeps.d.owned))
         p = self.penalty.weight**0.5 * self.penalty.most_sensitive(sweeps)
-        gain = sweeps.adjoint(p, costate=y)
-        reference = sweeps.path[:-1, : sweeps.d.owned]
+        gain, y, logs = sweeps.sensitivities(p)
+        reference = sweeps.path[:-1, : sweeps.discrete.owned]
         sums = np.array([np.einsum("ni,ni->n", gain, gain), np.einsum("ni,ni->n", y, reference)])
         squares, level = self.comm.allreduce(sums)
-        gain /= 1 + np.cumsum(squares[::-1])[::-1, None]
         if np.isfinite(squares).all():
+            later = np.logaddexp.accumulate((np.log(squares + 1e-300) + 2 * logs)[::-1])[::-1]
+            gain *= np.exp(2 * logs - np.logaddexp(0, later))[:, None]
             self.steering = Steering(gain, y, level.copy())
         return sweeps.z.copy()
+
+    def recentre(self) -> np.ndarray:
+        """The same with no sweep, for a path so near the last one that its regulator will do."""
+        if not self.steering or self.steering.covector is None:
+            return self.centre()
+        reference = self.sweeps.path[:-1, : self.sweeps.discrete.owned]
+        levels = np.einsum("ni,ni->n", self.steering.covector, reference)
+        self.steering.level = self.comm.allreduce(levels)
+        return self.sweeps.z.copy()
 
 
 class Theta(Plain):
@@ -76,62 +85,44 @@ class Theta(Plain):
 
     def __init__(self, sweeps: Sweeps, penalty: Penalty) -> None:
         super().__init__(sweeps, penalty)
-        d, stepper, e = sweeps.d, sweeps.stepper, sweeps.d.equations
-        self._scale = np.sqrt(d.mass.getDiagonal().array * sweeps.dt)
-        self._theta = np.zeros(d.size)
-        self._etas = [np.zeros(control.size) for control in stepper.controls]
-        tapes = {e.u: Tape(sweeps.states, step=2), e.multiplier: Tape(self._theta)}
-        tapes |= {eta: Tape(values) for eta, values in zip(e.etas, self._etas)}
-        self._sigma = stepper.kernel(e.forcing, tapes)
-        self._sigma_star = [stepper.kernel(f, tapes, j) for j, f in enumerate(e.noise_adjoints)]
-        self._bend = None if d.model._additive else stepper.kernel(e.forcing_adjoint, tapes)
-        self.steering = Steering(callback=self._forward)
-        self._v, self._action = np.zeros((sweeps.steps, d.owned)), 0.0
+        discrete, stepper, equations = sweeps.discrete, sweeps.stepper, sweeps.discrete.equations
+        self._scale = np.sqrt(discrete.volumes * sweeps.dt)
+        theta, ffi = np.zeros(discrete.size), loop().ffi
+        etas = [np.zeros(control.size) for control in stepper.controls]
+        tapes = {equations.u: Tape(sweeps.states, step=2), equations.multiplier: Tape(theta)}
+        tapes |= {eta: Tape(values) for eta, values in zip(equations.etas, etas)}
+        stars = [stepper.kernel(f, tapes, j) for j, f in enumerate(equations.noise_adjoints)]
+        kernels = {"sigma": stepper.kernel(equations.forcing, tapes)}
+        if not discrete.model.forms.additive:
+            kernels["bend"] = stepper.kernel(equations.forcing_adjoint, tapes)
+        self._v, self._gradient = np.zeros((2, sweeps.steps, discrete.owned))
+        arrays = {"unknown": self._v, "gradient": self._gradient, "scale": self._scale}
+        fields = {name: pointer(array) for name, array in (arrays | {"values": theta}).items()}
+        fields |= {name: kernel.c for name, kernel in kernels.items()}
+        fields["etas"] = ffi.new("double *[]", list(map(pointer, etas)))
+        fields["sigma_star"] = ffi.new("Form *[]", [kernel.c for kernel in stars])
+        self._alive, self._action = (fields, tapes, stars, kernels), 0.0
+        self.steering = Steering(theta=ffi.new("Theta *", fields))
 
     def centre(self) -> np.ndarray:
         if self.action() != self._action:  # the path came from elsewhere: take θ = μ
             feedback = Feedback(self.sweeps, self.penalty)
             feedback.centre()
             feedback.gradient(keep=True)
-            v = self.sweeps.momentum()[:, : self.sweeps.d.owned] * self._scale
+            v = self.sweeps.momentum()[:, : self.sweeps.discrete.owned] * self._scale
             if self.cost(v) == np.inf:
                 self.cost(0 * v)
         return self._v.copy()
 
-    def _load(self, n: int) -> float:
-        """Give the kernels θₙ, and return the middle of step n."""
-        self._theta[: self.sweeps.d.owned] = self._v[n] / self._scale
-        self.sweeps.stepper.halo(self._theta)
-        return (n + 0.5) * self.sweeps.dt
-
-    def _forward(self, n: int) -> bool:
-        t, sweeps = self._load(n), self.sweeps
-        shares = [k.assemble(len(eta), t, n) for k, eta in zip(self._sigma_star, self._etas)]
-        sweeps.stepper.colour(sweeps.z[n], shares, transpose=True)
-        sweeps.z[n] *= sweeps.dt
-        return False
-
     def cost(self, v: np.ndarray) -> float:
-        self._v = v.copy()
+        self._v[:] = v
         cost = super().cost(self.sweeps.z)
         self._action = self.action()
         return cost
 
     def gradient(self, keep: bool = False) -> np.ndarray:
-        sweeps, stepper, d = self.sweeps, self.sweeps.stepper, self.sweeps.d
-        p, gradient = self.penalty.gradient(self.end), np.empty_like(self._v)
-
-        def backward(n: int) -> bool:
-            t = self._load(n)
-            stepper.colour(sweeps.dt * sweeps.gradient[n], self._etas)
-            forced = stepper.halo(self._sigma.assemble(d.size, t, n), reverse=True)
-            gradient[n] = forced[: d.owned] / self._scale
-            if self._bend:
-                p[:] += stepper.halo(self._bend.assemble(d.size, t, n), reverse=True)[: d.owned]
-            return False
-
-        sweeps.adjoint(p, sweeps.z, Steering(callback=backward))
-        return gradient
+        super().gradient()
+        return self._gradient.copy()
 
 
 COORDINATES: dict[str, type[Plain]] = {"feedback": Feedback, "plain": Plain, "theta": Theta}

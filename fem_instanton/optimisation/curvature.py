@@ -1,7 +1,6 @@
 """Eigenvalues of matrix-free Hessians, and the way off a stationary path that is no minimum."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,6 +9,7 @@ from slepc4py import SLEPc
 from ..runtime.options import petsc_defaults
 from ..runtime.parallel import Comm, norm, relay
 from .coordinates import Feedback
+from .probing import steady_push
 
 _FLAT = 0.02  # the action's own curvature is 1; a shift in time has nearly none
 
@@ -17,9 +17,19 @@ _FLAT = 0.02  # the action's own curvature is 1; a shift in time has nearly none
 class _Product:
     def __init__(self, apply: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]) -> None:
         self.apply, self.shape = apply, shape
+        self.interrupt: KeyboardInterrupt | None = None
 
-    def mult(self, _: Any, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array[:] = self.apply(x.array_r.reshape(self.shape).copy()).ravel()
+    def mult(self, operator: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """SLEPc cannot free a solver that an exception left, so one rank lets it run out."""
+        try:
+            if not self.interrupt:
+                out.array[:] = self.apply(x.array_r.reshape(self.shape).copy()).ravel()
+        except KeyboardInterrupt as interrupt:
+            if operator.comm.size > 1:
+                raise
+            self.interrupt = interrupt
+        if self.interrupt:
+            out.set(0)
 
 
 def eigensolver(
@@ -41,12 +51,15 @@ def run(eps: SLEPc.EPS) -> None:
     with petsc_defaults(), relay():
         eps.setFromOptions()
         eps.solve()
+    if interrupt := eps.getOperators()[0].getPythonContext().interrupt:
+        raise interrupt
 
 
 def leave_saddle(feedback: Feedback, vectors: int) -> bool:
     """Move the sweeps downhill along negative curvature, if `vectors` Lanczos steps find any."""
     v = feedback.centre()
-    feedback.gradient(keep=True)
+    if not np.isfinite(norm(feedback.comm, feedback.gradient(keep=True))):
+        return False
     eps = eigensolver(feedback.comm, feedback.curvature, v.shape, "curvature_")
     direction = eps.getOperators()[0].createVecRight()
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
@@ -66,13 +79,11 @@ def leave_saddle(feedback: Feedback, vectors: int) -> bool:
     return best < start
 
 
-def leave_plateau(feedback: Feedback) -> bool:
+def leave_plateau(feedback: Feedback, unit: float) -> bool:
     """Move the sweeps off zero noise, where the end condition is flat to second order, like x³."""
     sweeps, feedback.steering = feedback.sweeps, None
-    profile = np.random.default_rng(sweeps.comm.rank).standard_normal(sweeps.z.shape[1])
-    push = np.tile(profile, (sweeps.steps, 1))
-    push /= norm(sweeps.comm, push)
-    sizes = [0.0, *(sign * 2.0**k for k in range(-2, 6) for sign in (-1, 1))]
+    push = unit * steady_push(sweeps)
+    sizes = [0.0, *(sign * 2.0**k for k in range(-2, 7) for sign in (-1, 1))]
     best = min(sizes, key=lambda size: feedback.cost(size * push))
     feedback.cost(best * push)
     return best != 0

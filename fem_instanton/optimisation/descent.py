@@ -1,7 +1,6 @@
 """One run of TAO's LMVM in fixed coordinates."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,15 +10,19 @@ from ..runtime.options import petsc_defaults
 from ..runtime.parallel import relay
 from .coordinates import Plain
 
-LONGEST_STEP = 0.25  # of max(1, |v|); longer steps leap into far, costly minima
+LONGEST_STEP = 0.25  # of max(4 units, |v|); longer steps leap into far, costly minima
 
 
-def descend(coordinates: Plain, history: int, done: Callable[[float, float], bool]) -> int:
+def descend(
+    coordinates: Plain, history: int, unit: float, done: Callable[[float, float], bool]
+) -> int:
     """Descend from the sweeps' path until `done(cost, gradient norm)`; return TAO's reason.
 
     Whenever `done` is called, and at the end, the sweeps hold the accepted iterate.
     """
-    v = coordinates.centre()
+    # LMVM's first step and its safeguards assume numbers of order 1.
+    scale = 1.0 if 1e-2 < unit < 1e2 else unit
+    v = coordinates.centre() / scale
     x = PETSc.Vec().createWithArray(v.ravel(), size=(v.size, None), comm=coordinates.comm)
     accepted, swept, step = x.copy(), x.copy(), x.duplicate()
     cost, reach = coordinates.current_cost(), np.inf
@@ -28,15 +31,15 @@ def descend(coordinates: Plain, history: int, done: Callable[[float, float], boo
         nonlocal cost
         if not at.equal(swept):
             at.copy(swept)
-            cost = coordinates.cost(swept.array.reshape(v.shape))
+            cost = coordinates.cost(scale * swept.array.reshape(v.shape))
         return cost
 
-    def objective(_: Any, trial: PETSc.Vec) -> float:
+    def objective(_: PETSc.TAO, trial: PETSc.Vec) -> float:
         step.waxpy(-1, accepted, trial)
-        return sweep(trial) if step.norm() <= reach else np.inf
+        return sweep(trial) / scale**2 if step.norm() <= reach else np.inf
 
-    def gradient(_: Any, at: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array[:] = coordinates.gradient().ravel() if sweep(at) < np.inf else 0
+    def gradient(_: PETSc.TAO, at: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = coordinates.gradient().ravel() / scale if sweep(at) < np.inf else 0
         if not np.isfinite(out.norm()):
             raise SolverError(
                 "The gradient is not finite. Either a form has no derivative on this path, like "
@@ -47,8 +50,8 @@ def descend(coordinates: Plain, history: int, done: Callable[[float, float], boo
     def monitor(tao: PETSc.TAO) -> None:
         nonlocal reach
         x.copy(accepted)
-        reach = LONGEST_STEP * max(1, x.norm())
-        if done(sweep(x), tao.getSolutionStatus()[2]):
+        reach = LONGEST_STEP * max(4 * unit / scale, x.norm())
+        if done(sweep(x), scale * tao.getSolutionStatus()[2]):
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
 
     tao = PETSc.TAO().create(coordinates.comm)

@@ -7,14 +7,19 @@ from ..sweeps.sweeps import Sweeps
 
 
 def hamiltonian_drift(sweeps: Sweeps, theta: np.ndarray) -> float:
-    """The range of H = ⟨θ, b(φ)⟩ + ½‖σ*θ‖² over time, relative to the peak of ½‖η‖²."""
-    e, stepper = sweeps.d.equations, sweeps.stepper
-    middle = np.zeros(sweeps.d.size)
-    tapes = {eta: Tape(0.5 * values, step=1) for eta, values in zip(e.etas, sweeps.etas)}
-    rate = stepper.kernel(e.rate, tapes | {e.u: Tape(middle)})  # b + ½ σ η, and η = σ*θ
+    """The range of H over time, relative to the peak of ½‖η‖²."""
+    power = sweeps.step_actions() / sweeps.dts
+    return float(np.ptp(hamiltonian(sweeps, theta)) / power.max()) if power.any() else 0.0
+
+
+def hamiltonian(sweeps: Sweeps, theta: np.ndarray) -> np.ndarray:
+    """H = ⟨θ, b(φ) + σ η⟩ − ½‖η‖² in each step."""
+    equations, stepper = sweeps.discrete.equations, sweeps.stepper
+    middle = np.zeros(sweeps.discrete.size)
+    tapes = {eta: Tape(values, step=1) for eta, values in zip(equations.etas, sweeps.etas)}
+    rate = stepper.kernel(equations.rate, tapes | {equations.u: Tape(middle)})
     local = np.zeros(sweeps.steps)
     for n in range(sweeps.steps):
         middle[:] = 0.5 * (sweeps.path[n] + sweeps.path[n + 1])
-        local[n] = theta[n] @ rate.assemble(sweeps.d.size, 0.0, n)
-    hamiltonian, power = sweeps.comm.allreduce(local), sweeps.step_actions() / sweeps.dt
-    return float(np.ptp(hamiltonian) / power.max()) if power.any() else 0.0
+        local[n] = theta[n] @ rate.assemble(sweeps.discrete.size, 0.0, n)
+    return sweeps.comm.allreduce(local) - sweeps.step_actions() / sweeps.dts

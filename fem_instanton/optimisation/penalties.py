@@ -5,56 +5,57 @@ multiplier, divided by λ.
 """
 
 from functools import cached_property
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ..domains.fields import field_numbers
 from ..runtime.errors import InputError
 from ..runtime.parallel import dot
-from ..statement.ends import Event
-from ..statement.problem import Problem
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.sweeps import Sweeps
+from ..sweeps.terms import is_linear_in
 
 
 class TargetPenalty:
     """r = F(φ(T) − target). States come with ghosts; covectors hold owned values."""
 
-    def __init__(self, d: Discretisation, problem: Problem) -> None:
-        self.d, self.weight, self.shift = d, 1.0, np.zeros(d.owned)
-        d.time.value = problem.T
-        self.filter = d.matrix(problem._end_form)
+    def __init__(self, discrete: Discretisation, filter: PETSc.Mat, target: np.ndarray) -> None:
+        self.discrete, self.filter, self.target, self.weight = discrete, filter, target, 1.0
+        self.shift: np.ndarray | float = np.zeros(discrete.owned)
         if not self.filter.norm() > 0:
             raise InputError("The filter is empty: its weight or its region is zero everywhere.")
-        self.target = d.state(problem._target)
         self.scale = self._norm(self.target)
-        self._fields = field_numbers(d.space)[: d.owned]
+        self._fields = discrete.field_of[: discrete.owned]
         self._leading: np.ndarray | None = None
 
     def _filtered(self, u: np.ndarray) -> np.ndarray:
         x, y = self.filter.createVecs()
-        x.array[:] = u[: self.d.owned]
+        x.array[:] = u[: self.discrete.owned]
         self.filter.mult(x, y)
         return y.array.copy()
 
     def _norm(self, u: np.ndarray) -> float:
-        return max(dot(self.d.comm, u[: self.d.owned], self._filtered(u)), 0) ** 0.5
+        return max(dot(self.discrete.comm, u[: self.discrete.owned], self._filtered(u)), 0) ** 0.5
 
     def residual(self, u: np.ndarray) -> np.ndarray:
-        return (u - self.target)[: self.d.owned]
+        return (u - self.target)[: self.discrete.owned]
 
     def miss(self, u: np.ndarray) -> float:
         return self._norm(self.residual(u))
 
+    def distance(self, u: np.ndarray, other: np.ndarray) -> float:
+        return self._norm(u - other)
+
     def misses(self, u: np.ndarray) -> np.ndarray:
         """Each field's own miss."""
-        r, count = self.residual(u), len(self.d.model.names)
+        r, count = self.residual(u), len(self.discrete.model.names)
         squares = np.bincount(self._fields, r * self._filtered(r), count)
-        return np.sqrt(np.abs(self.d.comm.allreduce(squares)))
+        return np.sqrt(np.abs(self.discrete.comm.allreduce(squares)))
 
     def value(self, u: np.ndarray) -> float:
         return 0.5 * self.weight * self._norm(self.residual(u) + self.shift) ** 2
@@ -65,6 +66,10 @@ class TargetPenalty:
     def curvature(self, u: np.ndarray, du: np.ndarray) -> np.ndarray:
         return self.weight * self._filtered(du)
 
+    def visible(self, du: np.ndarray) -> np.ndarray:
+        """The part of a change of the end state that changes r."""
+        return du
+
     def most_sensitive(self, sweeps: Sweeps) -> np.ndarray:
         """The covector of ⟨ℓ, r⟩, for the unit ℓ along which the noise moves r most.
 
@@ -72,10 +77,11 @@ class TargetPenalty:
         """
         iterations = 1
         if self._leading is None:
-            iterations, random = 2, np.random.default_rng(self.d.comm.rank)
-            self._leading = random.standard_normal(self.d.owned)
+            iterations, random = 2, np.random.default_rng(self.discrete.comm.rank)
+            self._leading = random.standard_normal(self.discrete.owned)
         for _ in range(iterations):
-            moved = sweeps.tangent(sweeps.adjoint(self._filtered(self._leading)))[0]
+            moved = sweeps.tangent(sweeps.adjoint(self._filtered(self.visible(self._leading))))[0]
+            moved = self.visible(moved)
             if 0 < (length := self._norm(moved)) < np.inf:
                 self._leading = moved / length
         return self._filtered(self._leading) / self._norm(self._leading)
@@ -84,60 +90,98 @@ class TargetPenalty:
 class EventPenalty:
     """r = observable(φ(T)) − threshold."""
 
-    def __init__(self, d: Discretisation, problem: Problem, threshold: float) -> None:
-        self.d, self.weight, self.shift = d, 1.0, 0.0
-        self.threshold, self.scale, self._T = threshold, abs(threshold), problem.T
-        self._slope = expand_derivatives(ufl.derivative(problem._end_form, d.equations.u))
-        self._functional = d.form(problem._end_form)
+    def __init__(
+        self, discrete: Discretisation, form: ufl.Form, threshold: float, T: float
+    ) -> None:
+        self.discrete, self.weight = discrete, 1.0
+        self.shift: np.ndarray | float = 0.0
+        self.threshold, self.scale, self._T = threshold, abs(threshold), T
+        self._slope = expand_derivatives(ufl.derivative(form, discrete.equations.u))
+        self._functional = discrete.form(form)
+        self._last = np.full(1, np.nan), 0.0  # a state, and its observable
+        self._homogeneous = is_linear_in(form, discrete.equations.u)
+        self._constant_slope: np.ndarray | None = None
+
+    def require_no_gauge(self, u: np.ndarray) -> None:
+        """Refuse an observable that sees a constant which the equations leave open."""
+        discrete = self.discrete
+        for field in discrete.floating:
+            slope = self.slope(u)[discrete.field_of[: discrete.owned] == field]
+            total, size = discrete.comm.allreduce(np.array([slope.sum(), np.abs(slope).sum()]))
+            if abs(total) > 1e-8 * size:
+                raise InputError(
+                    f"The field {discrete.model.names[field]!r} is fixed only up to a constant, "
+                    "which the observable depends on. Use a difference of two of its values."
+                )
 
     @cached_property
     def _first(self) -> fem.Form:
         if self._slope.empty():
             raise InputError("The observable has no derivative: it must be smooth in the state.")
-        return self.d.form(self._slope)
+        return self.discrete.form(self._slope)
+
+    @property
+    def is_linear(self) -> bool:
+        return self._second is None
 
     @cached_property
     def _second(self) -> fem.Form | None:
         form = expand_derivatives(
-            ufl.derivative(self._slope, self.d.equations.u, self.d.equations.du)
+            ufl.derivative(self._slope, self.discrete.equations.u, self.discrete.equations.du)
         )
-        return None if form.empty() else self.d.form(form)
+        return None if form.empty() else self.discrete.form(form)
 
     def _load(self, u: np.ndarray) -> None:
-        self.d.function(self.d.equations.u).x.array[:], self.d.time.value = u, self._T
+        self.discrete.function(self.discrete.equations.u).x.array[:], self.discrete.time.value = (
+            u,
+            self._T,
+        )
 
     def residual(self, u: np.ndarray) -> float:
-        self._load(u)
-        return self.d.comm.allreduce(fem.assemble_scalar(self._functional)) - self.threshold
+        comm = self.discrete.comm
+        if self._homogeneous:
+            return dot(comm, self.slope(u), u[: self.discrete.owned]) - self.threshold
+        if not comm.allreduce(np.array_equal(u, self._last[0]), MPI.LAND):
+            self._load(u)
+            self._last = u.copy(), comm.allreduce(fem.assemble_scalar(self._functional))
+        return self._last[1] - self.threshold
 
     def miss(self, u: np.ndarray) -> float:
         return abs(self.residual(u))
 
+    def distance(self, u: np.ndarray, other: np.ndarray) -> float:
+        return abs(self.residual(u) - self.residual(other))
+
     def multiplier(self, u: np.ndarray) -> float:
-        return -self.weight * (self.residual(u) + self.shift)
+        return -self.weight * float(self.residual(u) + self.shift)
 
     def value(self, u: np.ndarray) -> float:
         return 0.5 * self.multiplier(u) ** 2 / self.weight
 
     def slope(self, u: np.ndarray) -> np.ndarray:
         """The observable's derivative."""
+        if self._constant_slope is not None:
+            return self._constant_slope.copy()
         self._load(u)
-        return self.d.vector(self._first)[: self.d.owned]
+        slope = self.discrete.vector(self._first)[: self.discrete.owned]
+        if self._homogeneous:
+            self._constant_slope = slope.copy()
+        return slope
 
     def bend(self, u: np.ndarray, du: np.ndarray) -> np.ndarray:
         """The change of `slope` along `du`."""
         if self._second is None:
-            return np.zeros(self.d.owned)
+            return np.zeros(self.discrete.owned)
         self._load(u)
-        self.d.function(self.d.equations.du).x.array[:] = du
-        return self.d.vector(self._second)[: self.d.owned]
+        self.discrete.function(self.discrete.equations.du).x.array[:] = du
+        return self.discrete.vector(self._second)[: self.discrete.owned]
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
         return -self.multiplier(u) * self.slope(u)
 
     def curvature(self, u: np.ndarray, du: np.ndarray) -> np.ndarray:
         slope = self.slope(u)
-        along = dot(self.d.comm, slope, du[: self.d.owned])
+        along = dot(self.discrete.comm, slope, du[: self.discrete.owned])
         return self.weight * along * slope - self.multiplier(u) * self.bend(u, du)
 
     def most_sensitive(self, sweeps: Sweeps) -> np.ndarray:
@@ -145,9 +189,3 @@ class EventPenalty:
 
 
 type Penalty = TargetPenalty | EventPenalty
-
-
-def penalty_of(d: Discretisation, problem: Problem) -> Any:
-    if isinstance(problem.end, Event):
-        return EventPenalty(d, problem, problem.end.threshold)
-    return TargetPenalty(d, problem)

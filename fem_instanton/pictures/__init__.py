@@ -1,1 +1,1 @@
-"""Pictures: pyvista draws the fields, and matplotlib frames them with axes and colour bars."""
+"""How are fields drawn? pyvista renders them, and matplotlib adds axes and colour bars."""

@@ -1,18 +1,24 @@
 """Fields as pyvista datasets on rank 0, and as time series for ParaView."""
 
+from __future__ import annotations
+
 import pathlib
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
 
-from ..domains.boxes import Grid
+from ..domains.boxes import grid_cells
 from ..domains.cells import gather_cellwise
 from ..domains.fields import coordinate_element, fields, tabulate
-from ..results.series import Path, Series
+from ..domains.grid import Grid
 from ..runtime.errors import InputError, counting
-from ..runtime.files import atomically, writable
+from ..runtime.files import File, atomically, writable
 from ..runtime.parallel import await_all, together
+from ..series.frames import Frames, Times, check_time, rows_at
+
+if TYPE_CHECKING:
+    import pyvista
 
 # VTK's name for each shape, and its order of Basix's corners.
 _VTK = {
@@ -26,7 +32,7 @@ _VTK = {
 
 def _subdivide(shape: str, dim: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
     """The points and the linear cells that split a reference cell `parts` times along each edge."""
-    cube = Grid((0,) * dim, (1,) * dim, (parts,) * dim, (False,) * dim, shape).cells()
+    cube = grid_cells(Grid((0,) * dim, (1,) * dim, (parts,) * dim, (False,) * dim, shape))
     points, cells = cube.points, cube.nodes
     if shape in ("triangle", "tetrahedron"):  # shear the cube's simplex x ≥ y ≥ z into place
         points = -np.diff(points, append=0)
@@ -42,20 +48,22 @@ class Canvas:
     are then merged, so no border between ranks shows.
     """
 
-    def __init__(self, series: Series) -> None:
-        self.series, self.mesh, self.comm = series, series.space.mesh, series._comm
+    def __init__(self, series: Frames) -> None:
+        self.series, self.mesh, self.comm = series, series.space.mesh, series.comm
         await_all(self.comm)
         self.dim, self._fields = self.mesh.topology.dim, fields(series.space)
         geometry, shape = coordinate_element(self.mesh), self.mesh.topology.cell_name()
         if shape not in _VTK:
             raise InputError(f"Cells of the shape {shape} cannot be drawn.")
         parts = max(geometry.degree, *(field.element.degree for field in self._fields))
-        reference, cells = _subdivide(shape, self.dim, parts * (1 + (self.dim < 3 and parts > 1)))
+        # Between its nodes, a boundary's noise would seem to reach round the corners.
+        smooth = self.dim < 3 and parts > 1 and not series.boundary
+        reference, cells = _subdivide(shape, self.dim, parts * (1 + smooth))
         self._bases = [field.basis(reference) for field in self._fields]
         corners = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0]]
         x = gather_cellwise(self.mesh, tabulate(geometry, reference)[0] @ corners).reshape(-1, 3)
         self._kept = merged = np.arange(len(x))
-        self.grid: Any = None
+        self.grid: pyvista.UnstructuredGrid = None  # on the other ranks
         with together(self.comm):
             if self.comm.rank == 0:
                 import pyvista
@@ -70,16 +78,16 @@ class Canvas:
                 )
                 self.grid = pyvista.UnstructuredGrid({pyvista.CellType[name]: links}, x[self._kept])
 
-    def values(self, times: Any) -> np.ndarray:
+    def values(self, times: Times) -> np.ndarray:
         """The fields at the grid's points on rank 0, as (fields, times, points)."""
-        rows, out = self.series._rows(times), []
+        rows, out = rows_at(self.series, times), []
         for field, basis in zip(self._fields, self._bases):
             cellwise = gather_cellwise(self.mesh, np.moveaxis(rows[:, field.dofs] @ basis.T, 0, -1))
             out.append(cellwise.reshape(-1, len(rows))[self._kept].T)
         return np.array(out)
 
-    def grid_at(self, time: float) -> Any:
-        self.series._check_time(time)
+    def grid_at(self, time: float) -> pyvista.UnstructuredGrid | None:
+        check_time(self.series, time)
         values = self.values([time])[:, 0]
         if self.grid is None:
             return None
@@ -89,14 +97,14 @@ class Canvas:
         return grid
 
 
-def spaced(series: Series, frames: int) -> np.ndarray:
+def spaced(series: Frames, frames: int) -> np.ndarray:
     """Up to `frames` of the series' times, evenly spread from the first to the last."""
     indices = np.linspace(0, len(series.times) - 1, counting("frames", frames))
     return series.times[np.unique(indices.round().astype(int))]
 
 
-def export(series: Series, file: Path, frames: int | None) -> None:
-    file, comm = pathlib.Path(file), series._comm
+def export(series: Frames, file: File, frames: int | None) -> None:
+    file, comm = pathlib.Path(file), series.comm
     if file.suffix.lower() != ".pvd":
         raise InputError(f"A time series is exported to a .pvd file, not to {file.name}.")
     times = series.times if frames is None else spaced(series, frames)

@@ -1,161 +1,221 @@
 """Whole figures, composed of panels. All ranks call these; rank 0 draws while the others sleep."""
 
+from __future__ import annotations
+
+import math
 import pathlib
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..results.series import Path, Series
 from ..runtime.errors import InputError
-from ..runtime.files import atomically
-from ..runtime.parallel import together
+from ..runtime.files import File, atomically
+from ..runtime.parallel import Comm, together
+from ..series.frames import Frames, is_uniform
 from . import sheet
 from .datasets import Canvas, spaced
-from .panels import Panel, along, colour_maps, label, panels, snapshots
+from .panels import Panel, colour_maps, label, panels, snapshots
 
 if TYPE_CHECKING:
-    from ..results.result import Result
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
 
-_WIDTH, _LEFT, _GAP, _RIGHT = 11.0, 0.75, 0.3, 1.15  # inches
+WIDTH, _RIGHT, _ROW = 11.0, 1.3, 3.7  # inches
 
 
-def _draw(panel: Panel, axes: Sequence[Any]) -> None:
-    from matplotlib import cm, colors
+def _draw(panel: Panel, axes: Sequence[Axes], cax: Axes | None = None) -> None:
+    from matplotlib import cm, colors, ticker
 
     if colour := panel.draw(axes):
         scale = cm.ScalarMappable(colors.Normalize(*colour["clim"]), colour["cmap"])
-        place = {"cax": axes[-1].inset_axes((1.05, 0, 0.05, 1))} if panel.aspect else {"ax": axes}
-        bar = axes[0].figure.colorbar(scale, **place)
-        if len(panel.label) > 2:
-            bar.set_label(panel.label)
-        else:  # a turned q reads as b
-            bar.ax.set_title(panel.label)
-
-
-def _snapshot_axes(part: Any, columns: int, width: float, height: float) -> list[Any]:
-    """Fixed margins line the rows up; the layout engine misjudges axes of a fixed aspect."""
-    pitch = (width - _LEFT - _RIGHT + _GAP) / columns
-    inches = [(_LEFT + i * pitch, 0.5, pitch - _GAP, height - 0.85) for i in range(columns)]
-    return [part.add_axes(np.divide(box, [width, height] * 2)) for box in inches]
-
-
-def _arrange(figure: Any, chosen: list[Panel]) -> None:
-    """A row for each run of snapshots, and two to a row of the others."""
-    singles = [panel for panel in chosen if panel.aspect is None]
-    rows = [[panel] for panel in chosen if panel.aspect] + [
-        singles[i : i + 2] for i in range(0, len(singles), 2)
-    ]
-    width = max(min(_WIDTH, 5.5 * sum(panel.columns for panel in row)) for row in rows)
-    heights = [
-        0.85 + r[0].aspect * (width - _LEFT - _RIGHT) / r[0].columns if r[0].aspect else 3.6
-        for r in rows
-    ]
-    figure.set_size_inches(width, sum(heights))
-    parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0]
-    for part, row, height in zip(parts, rows, heights):
-        if row[0].aspect:
-            _draw(row[0], _snapshot_axes(part, row[0].columns, width, height))
-        else:
-            for panel, ax in zip(row, part.subplots(1, len(row), squeeze=False)[0]):
-                _draw(panel, [ax])
-
-
-def plot_series(series: Series, file: Path | None, times: Sequence[float] | None, ax: Any) -> None:
-    if not series._comm.bcast(ax is not None):
-        chosen = panels(series, times)
-        with sheet.figure(file, comm=series._comm) as figure:
-            if figure:
-                _arrange(figure, chosen)
-        return
-    chosen = panels(series, series.times[-1:] if times is None else times)
-    with together(series._comm):
-        if series._comm.rank == 0:
-            if len({panel.label for panel in chosen}) > 1 or chosen[0].columns > 1:
-                raise InputError('One axes takes one field, as in series["u"], and one snapshot.')
-            _draw(chosen[0], [ax])
-
-
-def plot_result(result: "Result", file: Path | None) -> None:
-    path = result.path
-    noises = [
-        panel for series in result.noise.values() for panel in panels(series, prefix="noise ")
-    ]
-    chosen = [*noises, *panels(path)]
-    if path._uniform or path.space.mesh.topology.dim == 1:
-        chosen = [*([] if path._uniform else [_end_states(result)]), *chosen]
-        if path._comm.bcast(len(chosen) % 2):  # only rank 0 holds all panels
-            chosen += panels(result.theta, prefix="θ of ")[:1]
-    with sheet.figure(file, comm=path._comm) as figure:
-        if figure:
-            _arrange(figure, chosen)
-            valid = result.converged and result.reached
-            figure.suptitle(
-                f"{'Instanton' if valid else 'NOT AN INSTANTON'}: action {result.action:#.4g}"
+        short = cax is not None and cax.bbox.height < cax.figure.dpi  # under an inch
+        bins, steps = (3, [1, 2, 3, 4, 5, 10]) if short else (4, [1, 2, 5, 10])
+        ticks = ticker.MaxNLocator(bins, steps=steps)
+        bar = axes[0].figure.colorbar(scale, ticks=ticks, cax=cax, ax=list(axes))
+        if panel.aspect:  # the others have a title
+            turn = 90 * (len(panel.label) > 3)  # a turned q reads as b
+            bar.set_label(
+                panel.label,
+                rotation=turn,
+                ha="center" if turn else "left",
+                va="top" if turn else "center",
             )
 
 
-def _end_states(result: "Result") -> Panel:
-    canvas = Canvas(result.path)
-    start, end = np.moveaxis(canvas.values(result.times[[0, -1]]), 1, 0)
-    target, seen = (
-        Canvas(s).values([0])[:, 0] if s else None for s in (result.target, result._filter)
-    )
+@dataclass(frozen=True)
+class _Strip:
+    """One panel's snapshots, on up to three lines. Lengths are in inches.
 
-    def draw(axes: Sequence[Any]) -> None:
-        ax, order = axes[0], along(canvas.grid)
-        x = canvas.grid.points[order, 0]
-        for i, name in enumerate(map(label, result.path.names)):
-            ax.plot(x, start[i, order], f"C{i}", alpha=0.35, label=f"{name} at the start")
-            ax.plot(x, end[i, order], f"C{i}", label=f"{name} at the end")
-        if target is not None and seen is not None:
-            ax.plot(x, target[:, order].T, "k--", linewidth=0.8)[0].set_label("target")
-            if not (window := seen.max(0)[order] > 1e-3 * seen.max()).all():
-                style = {"color": "green", "alpha": 0.15, "linewidth": 0, "label": "window"}
-                ax.fill_between(x, 0, 1, window, transform=ax.get_xaxis_transform(), **style)
-        ax.set_xlabel("x")
-        ax.margins(x=0)
-        ax.legend(
-            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small"
+    Fixed margins line the strips up; the layout engine misjudges axes of a fixed aspect.
+    """
+
+    panel: Panel
+    width: float
+    lines: int
+    titled: bool
+    labelled: bool
+
+    @property
+    def box(self) -> tuple[float, float, float, float]:
+        """The left margin, the gap between snapshots, and the width and height of one."""
+        left, columns = 0.15 if self.panel.bare else 0.9, math.ceil(self.panel.columns / self.lines)
+        width = (self.width - left - _RIGHT - 0.2 * (columns - 1)) / columns
+        return left, 0.2, width, width * (self.panel.aspect or 1)
+
+    @property
+    def above(self) -> float:
+        return 0.14 + 0.24 * self.titled * self.panel.title_lines
+
+    @property
+    def below(self) -> float:
+        return 0.6 if self.labelled and not self.panel.bare else 0.1
+
+    @property
+    def height(self) -> float:
+        return self.lines * (self.above + self.box[3]) + self.below
+
+    def draw(self, part: SubFigure) -> None:
+        def axes_at(*inches: float) -> Axes:
+            return part.add_axes(tuple(np.divide(inches, [self.width, self.height] * 2)))
+
+        left, gap, width, height = self.box
+        columns = math.ceil(self.panel.columns / self.lines)
+        places = [divmod(i, columns) for i in range(self.panel.columns)]
+        axes = [
+            axes_at(
+                left + j * (width + gap),
+                self.height - (i + 1) * (self.above + height),
+                width,
+                height,
+            )
+            for i, j in places
+        ]
+        bar = axes_at(
+            self.width - _RIGHT + 0.12, self.below, 0.13, self.height - self.below - self.above
         )
+        _draw(self.panel, axes, cax=bar)
+        bar.set_visible(bar.has_data())
+        for ax, (line, column) in zip(axes, places):
+            if height < 0.7 and not self.panel.bare:
+                ax.locator_params("y", nbins=1)
+            if column:
+                ax.set(ylabel="", yticklabels=[])
+            crowded = columns > 3 and column > 0  # the numbers of neighbours would collide
+            if line < self.lines - 1 or not self.labelled or crowded:
+                ax.set(xlabel="", xticklabels=[])
+            if not self.titled:
+                ax.set_title("")
 
-    return Panel("end states", draw)
+
+def _strips(chosen: list[Panel], width: float) -> list[_Strip]:
+    """Flat or solid snapshots take more lines if there is room. Aligned ones share labels."""
+    roomy = sum(not panel.minor for panel in chosen) <= 2
+
+    def lines_of(panel: Panel) -> int:
+        if panel.minor or panel.columns <= 4:
+            return 1
+        if (aspect := panel.aspect or 1) < 0.25 and not panel.bare:
+            return 3
+        return 2 if roomy and (panel.bare or aspect < 0.55) else 1
+
+    lines = list(map(lines_of, chosen))
+    alone = max(lines, default=1) > 1
+    return [
+        _Strip(panel, width, lines[i], alone or i == 0, alone or i == len(chosen) - 1)
+        for i, panel in enumerate(chosen)
+    ]
 
 
-def plot_history(result: "Result", file: Path | None) -> None:
-    with sheet.figure(file, comm=result.domain.comm) as figure:
+def arrange(figure: Figure, chosen: list[Panel], title: str = "") -> None:
+    """A strip for each run of snapshots, and two to a row of the others."""
+    singles = [panel for panel in chosen if panel.aspect is None]
+    rows = [singles[i : i + 2] for i in range(0, len(singles), 2)]
+    wide = len(singles) > 1 or any(panel.columns > 1 for panel in chosen)
+    width = WIDTH if wide else WIDTH / 2
+    strips = _strips([panel for panel in chosen if panel.aspect], width)
+    heights = [strip.height for strip in strips]
+    if rows:
+        heights.append(len(rows) * _ROW * (0.7 if strips and len(singles) == 1 else 1))
+    heading = [0.4] * bool(title)
+    figure.set_size_inches(width, sum(heading + heights))
+    parts = figure.subfigures(
+        len(heading + heights), squeeze=False, height_ratios=heading + heights
+    )[:, 0]
+    if title:
+        parts[0].text(0.5, 0.5, title, ha="center", va="center", fontsize="large")
+    for strip, part in zip(strips, parts[len(heading) :]):
+        strip.draw(part)
+    if rows:
+        grid = parts[-1].add_gridspec(len(rows), len(rows[0]))  # one grid lines the axes up
+        for i, row in enumerate(rows):
+            for j, panel in enumerate(row):
+                _draw(panel, [parts[-1].add_subplot(grid[i, j] if len(row) > 1 else grid[i, :])])
+
+
+def plot_series(
+    series: Frames, file: File | None, times: Sequence[float] | None, ax: Axes | None
+) -> None:
+    if not series.comm.bcast(ax is not None):
+        chosen = panels(series, times)
+        with sheet.figure(file, comm=series.comm) as figure:
+            if figure:
+                arrange(figure, chosen)
+        return
+    chosen = panels(series, series.times[-1:] if times is None else times, apart=False)
+    with together(series.comm):
+        if series.comm.rank == 0:
+            assert ax
+            if len({panel.label for panel in chosen}) > 1 or chosen[0].columns > 1:
+                raise InputError('One axes takes one field, as in series["u"], and one snapshot.')
+            bar = ax.inset_axes((1.05, 0, 0.05, 1)) if chosen[0].aspect else None
+            _draw(chosen[0], [ax], bar)
+            if bar:
+                bar.set_visible(bar.has_data())
+
+
+def plot_history(
+    comm: Comm,
+    times: np.ndarray,
+    action: np.ndarray,
+    history: Mapping[str, np.ndarray],
+    file: File | None,
+) -> None:
+    """`action` is that spent up to each of `times`."""
+    with sheet.figure(file, comm=comm) as figure:
         if not figure:
             return
-        figure.set_size_inches(_WIDTH, 3.6)
+        figure.set_size_inches(WIDTH, _ROW)
         spent, convergence = figure.subplots(1, 2)
-        spent.plot(result.times, result.action_spent)
+        spent.plot(times, action)
         spent.set(xlabel="t", ylabel="action spent")
         spent.margins(x=0)
-        history, work = result.history, result.history["gradient_evaluations"]
+        work = history["gradient_evaluations"]
         for name in ("cost", "action", "end_miss", "gradient_norm"):
             values = np.where(history[name] > 0, history[name], np.nan)
             convergence.plot(work, values, label=name.replace("_", " "))
-        for at in work[np.flatnonzero(np.diff(history["level"])) + 1]:
-            convergence.axvline(at, color="grey", linestyle=":", label="finer level")
+        for i, at in enumerate(work[np.flatnonzero(np.diff(history["level"])) + 1]):
+            convergence.axvline(at, color="grey", linestyle=":", label=None if i else "finer level")
         convergence.set(xlabel="gradient evaluations", yscale="log")
         convergence.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
-def animate(series: Series, file: Path, frames: int) -> None:
+def animate(series: Frames, file: File, frames: int) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
     if pathlib.Path(file).suffix.lower() != ".gif":
         raise InputError(f"An animation is written to a .gif file, not to {file}.")
-    if series._uniform:
+    if is_uniform(series):
         raise InputError("These fields do not vary in space, so there is nothing to animate.")
-    comm, canvas, colours, images = series._comm, Canvas(series), colour_maps(series), []
+    comm, canvas, colours, images = series.comm, Canvas(series), colour_maps(series), []
     with atomically(comm, file) as temporary:
         for time in spaced(series, frames):
             chosen = snapshots(canvas, [time], list(map(label, series.names)), colours)
-            with together(comm):
+            with together(comm), sheet.style():
                 if chosen:
-                    _arrange(figure := sheet.blank(), chosen)
+                    arrange(figure := sheet.blank(), chosen)
                     (raster := FigureCanvasAgg(figure)).draw()
                     images.append(Image.fromarray(np.asarray(raster.buffer_rgba())[..., :3]))
         with together(comm):

@@ -1,23 +1,34 @@
-"""What a series looks like: curves, space-time maps, snapshots, slices and isosurfaces.
+"""What a series looks like: curves, space-time maps, snapshots and isosurfaces.
 
 A `Panel` is gathered collectively, and then drawn by rank 0 alone.
 """
 
+from __future__ import annotations
+
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ..domains.fields import fields
-from ..results.series import Series
-from . import rendering
+from ..series.frames import Frames, Times, check_time, is_uniform, uniform_values
+from . import flows, rendering, rims, solids
 from .datasets import Canvas, spaced
+from .rendering import Colours
+
+if TYPE_CHECKING:
+    import pyvista
+    from matplotlib.axes import Axes
+
+type View = Callable[[Axes, pyvista.DataSet, Colours], None]
 
 _SYMBOLS = {"eta": "η", "theta": "θ"}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 @dataclass
@@ -25,121 +36,197 @@ class Panel:
     """`draw(axes)` fills one matplotlib axes a column, and returns what to colour-code."""
 
     label: str
-    draw: Callable[[Sequence[Any]], Any]
+    draw: Callable[[Sequence[Axes]], Colours | None]
     columns: int = 1
     aspect: float | None = None  # of a snapshot: height over width
+    title_lines: int = 1
+    bare: bool = False  # its snapshots are views in space, with no axes
+    minor: bool = False  # they may be small
 
 
 def label(name: str) -> str:
     stem = name.rstrip("0123456789")
-    return _SYMBOLS.get(stem, stem) + name[len(stem) :]
+    return _SYMBOLS.get(stem, stem) + name[len(stem) :].translate(_SUBSCRIPTS)
 
 
-def colour_maps(series: Series) -> list[dict[str, Any]]:
+def colour_maps(series: Frames) -> list[Colours]:
     """For each field, a colour map and a range that holds at all times."""
     out = []
     for field in fields(series.space):
         dofs = field.representatives[0]
         high, low = (
-            series._comm.allreduce(pick(series.array, axis=0)[dofs].tolist(), MPI.SUM)
+            series.comm.allreduce(pick(series.array, axis=0)[dofs].tolist(), MPI.SUM)
             for pick in (np.max, np.min)
         )
         low, high = min(low), max(high)
-        if series._signed:
+        if series.signed:
             low, high = np.array([-1, 1]) * (max(-low, high) or 1)
         elif high - low <= 1e-12 * abs(high):
             low, high = low - 0.5, high + 0.5
-        out.append({"cmap": "RdBu_r" if series._signed else "viridis", "clim": (low, high)})
+        out.append({"cmap": "RdBu_r" if series.signed else "viridis", "clim": (low, high)})
     return out
 
 
-def telling_times(series: Series, count: int = 5) -> np.ndarray:
+def change(series: Frames) -> np.ndarray:
+    """How far the fields move in each step, each measured by its range. Collective."""
+    scale = np.ones(series.array.shape[1])
+    for field, colour in zip(fields(series.space), colour_maps(series)):
+        scale[field.dofs] = np.ptp(colour["clim"])
+    squares = [np.sum(((a - b) / scale) ** 2) for a, b in itertools.pairwise(series.array)]
+    return np.sqrt(series.comm.allreduce(np.array(squares)))
+
+
+def telling_times(series: Frames, count: int = 6) -> np.ndarray:
     """Times that split the story evenly: by a noise's power, or by time and a state's change."""
-    rows, times, total = series.array, series.times, series._comm.allreduce
+    rows, times, total = series.array, series.times, series.comm.allreduce
     if len(times) <= count:
         return times
-    if series._signed:
+    if series.signed:
         weights, shares = total(np.einsum("ni,ni->n", rows, rows)), np.linspace(0.1, 0.9, count)
     else:
-        changes = np.sqrt(total(np.array([(a - b) @ (a - b) for a, b in itertools.pairwise(rows)])))
+        changes = change(series)
         weights, shares = np.append(0, changes + changes.mean()), np.linspace(0, 1, count)
     progress = np.cumsum(weights + 1e-300)
     return times[np.searchsorted(progress, shares * progress[-1])]
 
 
-def panels(series: Series, times: Any = None, prefix: str = "") -> list[Panel]:
-    """Those of all fields. `times` are the snapshots', in 2D and 3D."""
+def panels(
+    series: Frames,
+    times: Times | None = None,
+    prefix: str = "",
+    titles: list[str] | None = None,
+    apart: bool = True,
+) -> list[Panel]:
+    """Those of all fields. `times` and `titles` are the snapshots', in 2D and 3D.
+
+    `apart` gives variables of unlike sizes a panel each.
+    """
     names = [prefix + label(name) for name in series.names]
-    if series._uniform:
-        return [_curves(series.times, series.sample().T, names)]
+    if is_uniform(series):
+        rows = uniform_values(series).T
+        groups = alike(rows) if apart else [list(range(len(rows)))]
+        return [_curves(series.times, rows[g], [names[i] for i in g], prefix) for g in groups]
     canvas, colours = Canvas(series), colour_maps(series)
-    if canvas.dim - series._boundary <= 1 and len(series.times) > 1:
+    if canvas.dim - series.boundary <= 1 and len(series.times) > 1:
         times = spaced(series, 600)
         return _histories(canvas, times, canvas.values(times), names, colours)
     times = telling_times(series) if times is None else times
-    return snapshots(canvas, times, names, colours)
+    return snapshots(canvas, times, names, colours, titles)
 
 
-def snapshots(canvas: Canvas, times: Any, names: list[str], colours: list[dict]) -> list[Panel]:
+def snapshots(
+    canvas: Canvas,
+    times: Times,
+    names: list[str],
+    colours: list[Colours],
+    titles: list[str] | None = None,
+) -> list[Panel]:
+    titles = titles or [f"t = {time:.3g}" for time in times]
     for time in times:
-        canvas.series._check_time(time)
+        check_time(canvas.series, time)
     values = canvas.values(times)
+    series = canvas.series
+    ends = canvas.values(series.times[[0, -1]]) if canvas.dim == 3 else values
     if canvas.grid is None:
         return []
-    views = {1: [_profile], 2: [_plane], 3: [_slices, _isosurfaces]}[canvas.dim]
-    if canvas.series._boundary and canvas.dim == 3:
-        views = [_face]
     width, height, depth = np.ptp(canvas.grid.points, axis=0)
-    aspect = float(np.clip(height / width, 0.15, 2)) if canvas.dim == 2 and not depth else 0.6
+    bare = canvas.dim == 3 or (canvas.dim == 2 and bool(depth))
+    aspect = solids.aspect(canvas.grid) if bare else height / width if canvas.dim == 2 else 0.6
+    shape = len(times), float(np.clip(aspect, 0.15, 2)), 1 + max(t.count("\n") for t in titles)
 
-    def panel(view: Any, name: str, rows: np.ndarray, colour: dict) -> Panel:
-        def draw(axes: Sequence[Any]) -> Any:
-            for ax, time, row in zip(axes, times, rows):
-                canvas.grid.point_data["f"] = row
+    def view_of(field: int) -> tuple[View, str]:
+        """How to draw a field, and the words at its colour bar."""
+        if canvas.dim < 3:
+            return _profile if canvas.dim == 1 else _surface if bare else _plane, names[field]
+        if series.boundary:
+            return _face, names[field]
+        limits = solids.bounds(ends[field, 0], ends[field, -1], colours[field], series.signed)
+        return functools.partial(_solid, limits), solids.caption(names[field], limits)
+
+    def panel(
+        view: View, name: str, rows: np.ndarray, colour: Colours, vectors: np.ndarray | None = None
+    ) -> Panel:
+        def draw(axes: Sequence[Axes]) -> Colours | None:
+            for i, (ax, title) in enumerate(zip(axes, titles)):
+                canvas.grid.point_data["f"] = rows[i]
+                if vectors is not None:
+                    canvas.grid.point_data["velocity"] = vectors[i]
                 view(ax, canvas.grid, colour | {"scalars": "f"})
-                ax.set_title(f"t = {time:.3g}")
-                if ax is not axes[0]:
-                    ax.set(ylabel="", yticklabels=[])
+                ax.set_title(title)
+                ax.locator_params(nbins=3, steps=[1, 2, 5, 10])
             if view is _profile:
                 axes[0].set_ylabel(name)
             return None if view is _profile else colour
 
-        return Panel(name, draw, len(times), aspect)
+        return Panel(name, draw, *shape, bare, series.boundary)
 
-    return [panel(view, *field) for field in zip(names, values, colours) for view in views]
+    parts = flows.velocities(series) if not depth or canvas.dim == 3 else []
+    scalars = list(map(flows.centred, colours)) if parts else colours
+    chosen = [[panel(*view_of(i), values[i], scalars[i])] for i in range(len(names))]
+    for part in parts:
+        vectors = np.pad(np.moveaxis(values[part], 0, -1), ((0, 0), (0, 0), (0, 3 - canvas.dim)))
+        speeds = np.linalg.norm(vectors, axis=-1)
+        top = max(speeds.max(), *(np.abs(colour["clim"]).max() for colour in colours[part]))
+        view = flows.streamlines if canvas.dim == 2 else flows.stream_tubes
+        colour = {"cmap": "magma" if series.signed else "viridis", "clim": (0, top)}
+        flow = panel(view, flows.speed_label(names[part]), speeds, colour, vectors)
+        chosen[part] = [[flow], *([] for _ in range(canvas.dim - 1))]
+    return [panel for field in chosen for panel in field]
 
 
-def _curves(times: np.ndarray, rows: Any, names: list[str]) -> Panel:
-    def draw(axes: Sequence[Any]) -> None:
+def alike(rows: np.ndarray, most: int = 5) -> list[list[int]]:
+    """Up to `most` groups of curves, in which each curve spans a fifth of the common axis."""
+    groups: list[list[int]] = []
+
+    def share(group: list[int]) -> float:
+        spans = np.ptp(rows[group], axis=1)
+        moving = spans > 1e-9 * np.abs(rows).max()
+        return spans[moving].min() / np.ptp(rows[group]) if moving.any() else 1
+
+    for i in range(len(rows)):
+        best = max(groups, key=lambda group: share([*group, i]), default=None)
+        if best and (share([*best, i]) >= 0.2 or len(groups) == most):
+            best.append(i)
+        else:
+            groups.append([i])
+    return groups
+
+
+def _curves(
+    times: np.ndarray, rows: Sequence[np.ndarray] | np.ndarray, names: list[str], prefix: str = ""
+) -> Panel:
+    def draw(axes: Sequence[Axes]) -> None:
         for row, name in zip(rows, names):
-            axes[0].plot(times, row, label=name)
-        axes[0].set(xlabel="t", ylabel=names[0] if len(names) == 1 else "")
+            axes[0].plot(times, row, label=name.removeprefix(prefix))
+        common = prefix.removesuffix(" of ").strip()
+        axes[0].set(xlabel="t", ylabel=names[0] if len(names) == 1 else common)
         axes[0].margins(x=0)
+        axes[0].locator_params("x", steps=[1, 2, 5, 10])
         if len(names) > 1:
-            axes[0].legend()
+            axes[0].legend(ncols=1 + (len(names) - 1) // 3, handlelength=1.2, labelspacing=0.2)
 
     return Panel(", ".join(names), draw)
 
 
 def _histories(
-    canvas: Canvas, times: Any, values: np.ndarray, names: list[str], colours: list[dict]
+    canvas: Canvas, times: np.ndarray, values: np.ndarray, names: list[str], colours: list[Colours]
 ) -> list[Panel]:
     """Fields on a line or at points, over all of time."""
     if canvas.grid is None:
         return []
     x, axis = canvas.grid.points[:, 0], "x"
-    order, active = along(canvas.grid), _is_active(np.abs(values).max((0, 1)))
-    if canvas.series._boundary and canvas.dim == 1:
+    order, active = along(canvas.grid), rims.is_active(np.abs(values).max((0, 1)))
+    if canvas.series.boundary and canvas.dim == 1:
         ends = [i for i in order[[0, -1]] if active[i]] or order[:1]
         labels = [f"{name} at x = {x[i]:.3g}" for name in names for i in ends]
         return [_curves(times, [field[:, i] for field in values for i in ends], labels)]
     x = x[order]
-    if canvas.series._boundary:
-        order, x = _arc(canvas.grid, active)
+    if canvas.series.boundary:
+        order, x = rims.arc(canvas.grid, active)
         axis = "length along the noisy boundary"
 
-    def panel(name: str, rows: np.ndarray, colour: dict) -> Panel:
-        def draw(axes: Sequence[Any]) -> Any:
+    def panel(name: str, rows: np.ndarray, colour: Colours) -> Panel:
+        def draw(axes: Sequence[Axes]) -> Colours | None:
             import pyvista
 
             plane = pyvista.RectilinearGrid(
@@ -149,6 +236,7 @@ def _histories(
             extent = x[0], x[-1], times[0], times[-1]
             axes[0].imshow(rendering.flat(plane, colour), extent=extent, aspect="auto")
             axes[0].set(xlabel=axis, ylabel="t", title=name)
+            axes[0].locator_params(nbins=5, steps=[1, 2, 5, 10])
             return colour
 
         return Panel(name, draw)
@@ -156,11 +244,7 @@ def _histories(
     return [panel(*field) for field in zip(names, values, colours)]
 
 
-def _is_active(values: np.ndarray) -> np.ndarray:
-    return np.abs(values) > 1e-10 * np.abs(values).max()
-
-
-def along(line: Any) -> np.ndarray:
+def along(line: pyvista.DataSet) -> np.ndarray:
     """A 1D grid's points from left to right; of a DG field's two at one place, the left first."""
     x, links = line.points[:, 0], line.cell_connectivity.reshape(-1, 2)
     middle = np.zeros(len(x))
@@ -168,56 +252,38 @@ def along(line: Any) -> np.ndarray:
     return np.argsort(x + 1e-6 * (middle - x))
 
 
-def _arc(grid: Any, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points of the boundary's `active` part, in order, with the length up to each."""
-    grid.point_data["index"] = np.arange(grid.n_points)
-    rim = grid.extract_surface(algorithm="dataset_surface").extract_feature_edges(
-        feature_edges=False, manifold_edges=False, non_manifold_edges=False
-    )
-    edges = rim.lines.reshape(-1, 3)
-    noisy = active[rim["index"][edges[:, 1:]]].all(1)
-    rim.lines = edges[noisy if noisy.any() else slice(None)].ravel()
-    chains = [rim["index"][cell.point_ids] for cell in rim.strip(join=True).cell]
-    steps = [
-        np.linalg.norm(np.diff(grid.points[c], axis=0, prepend=grid.points[c[:1]]), axis=1)
-        for c in chains
-    ]
-    return np.concatenate(chains), np.cumsum(np.concatenate(steps))
-
-
-def _profile(ax: Any, grid: Any, colour: dict) -> None:
+def _profile(ax: Axes, grid: pyvista.DataSet, colour: Colours) -> None:
     order, (low, high) = along(grid), colour["clim"]
     ax.plot(grid.points[order, 0], grid["f"][order])
     ax.set(xlabel="x", ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
     ax.margins(x=0)
 
 
-def _plane(ax: Any, grid: Any, colour: dict) -> None:
-    if np.ptp(grid.points[:, 2]):  # a curved surface
-        return _show(ax, rendering.solid(grid, grid, colour))
+def _plane(ax: Axes, grid: pyvista.DataSet, colour: Colours) -> None:
+    """Level lines show a front's place and shape better than colours do."""
+    from matplotlib.collections import LineCollection
+
     ax.imshow(rendering.flat(grid, colour), extent=grid.bounds[:4])
+    low, high = colour["clim"]
+    levels = grid.contour(np.linspace(low, high, 8)[1:-1], "f")
+    for lines, alpha in ((levels, 0.35), (rims.rim_of(grid.clean()), 1)):
+        style: Colours = {"color": "k", "alpha": alpha, "linewidth": 0.6, "clip_on": False}
+        segments = LineCollection(list(rims.segments(lines)), snap=False, **style)
+        ax.add_collection(segments, autolim=False)
     ax.set(xlabel="x", ylabel="y")
+    ax.spines[:].set_visible(False)
 
 
-def _show(ax: Any, image: np.ndarray) -> None:
-    ax.imshow(image)
-    ax.set_axis_off()
+def _surface(ax: Axes, grid: pyvista.DataSet, colour: Colours) -> None:
+    solids.show(ax, grid, [grid], colour)
 
 
-def _slices(ax: Any, grid: Any, colour: dict) -> None:
-    _show(ax, rendering.solid(grid, grid.slice_orthogonal().combine(), colour))
+def _solid(limits: list[float], ax: Axes, grid: pyvista.DataSet, colour: Colours) -> None:
+    solids.show(ax, grid, solids.beyond(grid, "f", limits), colour)
 
 
-def _isosurfaces(ax: Any, grid: Any, colour: dict) -> None:
-    levels = np.linspace(colour["clim"][0], colour["clim"][1], 7)[1:-1]
-    _show(ax, rendering.solid(grid, grid.contour(levels, "f"), colour))
-
-
-def _face(ax: Any, grid: Any, colour: dict) -> None:
-    skin = grid.extract_surface(algorithm="dataset_surface")
-    _show(
-        ax,
-        rendering.solid(
-            grid, skin.extract_points(_is_active(skin["f"]), adjacent_cells=False), colour
-        ),
+def _face(ax: Axes, grid: pyvista.DataSet, colour: Colours) -> None:
+    skin = solids.skin(grid)
+    solids.show(
+        ax, grid, [skin.extract_points(rims.is_active(skin["f"]), adjacent_cells=False)], colour
     )

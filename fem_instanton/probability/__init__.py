@@ -1,1 +1,1 @@
-"""From an instanton to a probability: rate functions, prefactors and sampling."""
+"""How likely, and how often? Rate functions, prefactors and sampling."""

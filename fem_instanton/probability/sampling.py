@@ -4,19 +4,16 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from mpi4py import MPI
-
 import numpy as np
 
-from ..analyses.guesses import Guess, bring, lay
-from ..analyses.levels import Level, build
-from ..domains.cells import distribute, gather
 from ..results.result import Result
 from ..runtime.errors import InputError, counting, positive, seeded
 from ..runtime.parallel import one_thread, together, warn
+from ..solving.guesses import Guess, bring, lay
+from ..solving.levels import Level, build, plan, stepped_as
 from ..statement.problem import Problem
-from ..sweeps.discretisation import is_movable
 from ..sweeps.equations import Equations
+from ..sweeps.placement import copy_for_runs
 from .prefactor import require_event
 
 _FEW = 30  # effective samples, below which the interval itself is in doubt
@@ -61,17 +58,18 @@ def sample(
     seed: int = 0,
     confidence: float = 0.95,
 ) -> Estimate:
-    """Estimate the probability of an `Event` from Itô runs at the strength `epsilon`. Collective.
+    """Estimate the probability of an `Event` from runs at the strength `epsilon`. Collective.
 
     With an `instanton`, its noise is added to each run, and the runs are reweighted. Each rank
     runs its share on a copy of the whole mesh; the estimate does not depend on their number.
     """
     event, model = require_event(problem, "Sampling"), problem.model
-    comm, strength = model.domain.comm, positive("epsilon", epsilon) ** 0.5
+    epsilon, confidence = positive("epsilon", epsilon), positive("confidence", confidence)
+    comm, strength = model.domain.comm, epsilon**0.5
     shares = np.array_split(np.arange(counting("samples", samples)), comm.size)
-    if not positive("confidence", confidence) < 1:
+    if confidence >= 1:
         raise InputError(f"confidence must lie between 0 and 1, not at {confidence}.")
-    level = _own_copy(problem)
+    level = _own_copy(stepped_as(problem, instanton))
     sweeps, centre = level.sweeps, np.zeros_like(level.sweeps.z)
     if instanton is not None:
         lay(level, bring(comm, Guess.of_result(instanton, problem), level))  # type: ignore[arg-type]
@@ -94,14 +92,9 @@ def sample(
 
 def _own_copy(problem: Problem) -> Level:
     """The problem on this rank alone, numbered in a way that no partition affects."""
-    model, domain = problem.model, problem.model.domain
-    if is_movable(model, [problem._end_form]):
-        domain = distribute(MPI.COMM_SELF, domain.comm.bcast(gather(domain)))
-    elif domain.comm.size > 1:
-        raise InputError(
-            "To be sampled in parallel, a model's coefficients must be Lagrange or DG."
-        )
-    level = build(problem, Equations(model, ito=True), domain, problem.steps)
+    model, steps = problem.model, plan(problem, 1, True)[0].steps
+    equations = Equations(model, ito=model.forms.calculus == "ito")
+    level = build(problem, equations, copy_for_runs(model, [problem.conditions.form]), steps)
     assert level
     return level
 

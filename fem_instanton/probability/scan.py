@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..analyses.solve import solve
 from ..pictures.sheet import figure
 from ..results.result import Result
-from ..results.series import Path
 from ..runtime.errors import InputError, positive
+from ..runtime.files import File
+from ..solving.solve import solve
 from ..statement.problem import Problem
 from .prefactor import prefactor, require_event
 from .sampling import sample
@@ -41,16 +41,17 @@ class RateFunction:
         return "\n".join([f"{'threshold':>12} {'action':>12} {'multiplier':>12}", *lines])
 
     def plot_tail(
-        self, file: Path | None = None, *, epsilon: float, samples: int = 2000, seed: int = 0
+        self, file: File | None = None, *, epsilon: float, samples: int = 2000, seed: int = 0
     ) -> None:
         """Draw the tail from the action alone, with the prefactor, and from importance sampling.
 
-        This computes the prefactors, where the noise is additive, and the samples. Collective.
+        This computes the prefactors and the samples. Collective.
         """
+        epsilon = positive("epsilon", epsilon)
         model, rare = self.problems[0].model, self.actions > 0
         cases = [(p, r) for p, r, chosen in zip(self.problems, self.results, rare) if chosen]
-        z, rough = self.thresholds[rare], np.exp(-self.actions[rare] / positive("epsilon", epsilon))
-        sharp = [prefactor(p, r).probability(epsilon) for p, r in cases if model._additive]
+        z, rough = self.thresholds[rare], np.exp(-self.actions[rare] / epsilon)
+        sharp = [prefactor(p, r).probability(epsilon) for p, r in cases]
         drawn = [
             sample(p, epsilon=epsilon, samples=samples, instanton=r, seed=seed) for p, r in cases
         ]

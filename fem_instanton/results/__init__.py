@@ -1,1 +1,1 @@
-"""The path, its verdict, its file and its pictures."""
+"""What is an answer? Its fields, its verdict and its file."""

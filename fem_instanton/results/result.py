@@ -1,18 +1,33 @@
 """An instanton with its verdict."""
 
 import dataclasses
+import html
 from dataclasses import dataclass, field
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
 from ..domains.domain import Domain
-from ..runtime.errors import InputError
-from ..runtime.parallel import Comm
+from ..pictures import figures
+from ..pictures.overview import plot_overview
+from ..pictures.story import Ascent, Story
+from ..runtime.files import File
+from ..series.frames import Frames
+from ..statement.model import Model
 from . import storage
-from .series import Path, Series
+from .plane import flow_around
+from .series import Series
+
+type Summary = dict[str, Any]  # ready for JSON
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a result remembers of its problem."""
+
+    filter: Frames | None = None  # F² at the nodes, for pictures
+    free_miss: float = 0.0  # with `signature`, tells a refinement from another problem
+    signature: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,18 +81,22 @@ class Result:
     gradient_evaluations: int
     seconds: float
     ranks: int
-    parameters: dict[str, Any]
+    parameters: dict[str, float | str]
     versions: dict[str, str] = field(default_factory=storage.versions)
-    _filter: Series | None  # F² at the nodes, for pictures
-    _free_miss: float  # with `_signature`, tells a refinement from another problem
-    _signature: str
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def times(self) -> np.ndarray:
         """The times of `path`."""
         return self.path.times
 
-    def __repr__(self) -> str:
+    @property
+    def _title(self) -> str:
+        checks = {"NOT CONVERGED": self.converged, "TARGET NOT REACHED": self.reached}
+        faults = [fault for fault, passed in checks.items() if not passed]
+        return "NO VALID INSTANTON: " + ", ".join(faults) if faults else "Instanton"
+
+    def _table(self) -> list[tuple[str, str]]:
         error = (
             "" if self.action_error is None else f" +/- {self.action_error:.1g} (discretisation)"
         )
@@ -91,41 +110,65 @@ class Result:
             "work": f"{self.gradient_evaluations} gradient evaluations in {self.seconds:.1f} s",
             "verdict": self.verdict,
         }
-        checks = {"NOT CONVERGED": self.converged, "TARGET NOT REACHED": self.reached}
-        faults = [fault for fault, passed in checks.items() if not passed]
-        title = "NO VALID INSTANTON: " + ", ".join(faults) if faults else "Instanton"
-        return "\n".join([title, *(f"  {k:<18} {v}" for k, v in lines.items() if v)])
+        return [(name, str(text)) for name, text in lines.items() if text]
 
-    def summary(self) -> dict[str, Any]:
+    def __repr__(self) -> str:
+        return "\n".join([self._title, *(f"  {name:<18} {text}" for name, text in self._table())])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align: left"'
+        rows = [f'<tr><th colspan="2" {left}>{self._title}</th></tr>']
+        for name, text in self._table():
+            text = html.escape(text).replace("+/-", "±")
+            rows.append(f"<tr><th {left}>{name}</th><td {left}>{text}</td></tr>")
+        return f"<table>{''.join(rows)}</table>"
+
+    def summary(self) -> Summary:
         """The numbers, the verdict and the parameters, ready for `json.dump`."""
-        values = {k: v for k, v in vars(self).items() if not k.startswith("_") and k != "target"}
+        values = {k: v for k, v in vars(self).items() if k != "target"}
         plain = {k: v for k, v in values.items() if isinstance(v, float | int | str | None)}
         return plain | {"parameters": self.parameters}
 
-    def plot(self, file: Path | None = None) -> None:
-        """Draw the end states, the noise and the path, into `file` or on the screen. Collective."""
-        from ..pictures.figures import plot_result
+    def plot(self, file: File | None = None, *, model: Model | None = None) -> None:
+        """Draw the path and its noise, into `file` or on the screen. Collective.
 
-        plot_result(self, file)
+        With its `model`, the phase plane of two variables also gets the flow and the separatrices.
+        """
+        kind = "Instanton" if self.converged and self.reached else "NOT AN INSTANTON"
+        story = Story(
+            title=f"{kind}: action {self.action:#.4g}".rstrip("."),
+            path=self.path,
+            theta=self.theta,
+            noises=list(self.noise.values()),
+            spent=self.action_spent,
+            target=self.target,
+            window=self.origin.filter,
+            ascents=self._ascents(),
+            flow=None if model is None else flow_around(self.path, self.theta, model),
+        )
+        plot_overview(story, file)
 
-    def plot_history(self, file: Path | None = None) -> None:
+    def _ascents(self) -> list[Ascent]:
+        return []
+
+    def plot_history(self, file: File | None = None) -> None:
         """Draw the action spent over time, and the convergence history. Collective."""
-        from ..pictures.figures import plot_history
+        figures.plot_history(self.domain.comm, self.times, self.action_spent, self.history, file)
 
-        plot_history(self, file)
-
-    def save(self, file: Path) -> None:
+    def save(self, file: File) -> None:
         """Write one HDF5 file, which replaces `file` only once it is complete. Collective."""
-        content = {k.lstrip("_"): v for k, v in vars(self).items() if k != "domain"}
-        storage.write(file, "result", self.domain, content)
+        storage.write(file, "result", self.domain, self._content())
+
+    def _content(self) -> storage.Content:
+        return {name: getattr(self, name) for name in _STORED} | vars(self.origin)
 
 
-def load(file: Path, *, comm: Comm = MPI.COMM_WORLD) -> Result:
-    """Open a saved result, on any number of ranks. Collective."""
-    domain, content = storage.read(file, "result", comm)
-    names = [f.name for f in dataclasses.fields(Result) if f.name != "domain"]
-    values: dict[str, Any] = {name: content.get(name.lstrip("_")) for name in names}
-    optional = "target", "action_error", "multiplier", "hamiltonian_drift", "_filter"
-    if missing := [k for k, v in values.items() if v is None and k not in optional]:
-        raise InputError(f"{file} is damaged: it lacks {', '.join(missing)}.")
-    return Result(domain=domain, **values)
+_STORED = [f.name for f in dataclasses.fields(Result) if f.name not in ("domain", "origin")]
+_OPTIONAL = "target", "action_error", "multiplier", "hamiltonian_drift"
+
+
+def result_fields(domain: Domain, content: storage.Content) -> storage.Content:
+    """The arguments of a `Result`, from what it stores."""
+    values = {name: content.get(name) if name in _OPTIONAL else content[name] for name in _STORED}
+    origin = Origin(content.get("filter"), content.get("free_miss", 0.0), content["signature"])
+    return values | {"domain": domain, "origin": origin}

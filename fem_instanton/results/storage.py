@@ -3,12 +3,13 @@
 Rank 0 alone touches the file, so serial h5py is enough. Series pass through it a block at a time.
 """
 
+from __future__ import annotations
+
 import contextlib
 import functools
-import importlib.metadata
 import pathlib
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import basix.ufl
 import dolfinx
@@ -17,31 +18,42 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..domains.cells import Cells, distribute, gather, gather_cellwise
+from ..domains.cells import Cells, cell_numbers, distribute, gather, gather_cellwise
 from ..domains.domain import Domain
-from ..domains.fields import Field, fields, global_indices, local_size, owned_size
+from ..domains.fields import (
+    Element,
+    Field,
+    fields,
+    global_indices,
+    local_size,
+    owned_size,
+    scalar_elements,
+)
 from ..runtime.errors import Error, InputError
-from ..runtime.files import atomically
+from ..runtime.files import File, atomically
 from ..runtime.parallel import Comm, await_all, on_root, prepare, together
-from .series import Path, Series
+from ..runtime.stack import version
+from ..series.frames import Frames
+from .series import Series
 
-VERSION = 1
+if TYPE_CHECKING:
+    import h5py
+
+type Content = dict[str, Any]  # numbers, strings, arrays, series, and more of these by name
+
+VERSION = 2
 _BLOCK = 1 << 20  # values in flight at a time
 
 
 def versions() -> dict[str, str]:
-    try:
-        ours = importlib.metadata.version("fem_instanton")
-    except importlib.metadata.PackageNotFoundError:
-        ours = "unknown"
     return {
-        "fem_instanton": ours,
+        "fem_instanton": version(),
         **{module.__name__: module.__version__ for module in (dolfinx, basix, ufl, np)},
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
     }
 
 
-def _flatten(content: Mapping[str, Any], parents: tuple[str, ...] = ()) -> Iterator[tuple]:
+def _flatten(content: Mapping[str, object], parents: tuple[str, ...] = ()) -> Iterator[tuple]:
     """Each value with the groups above it; a group itself comes as an empty dict."""
     for name, value in content.items():
         if isinstance(value, Mapping):
@@ -56,13 +68,13 @@ def _blocks(rows: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + length, rows)) for start in range(0, rows, length))
 
 
-def write(file: Path, kind: str, domain: Domain, content: Mapping[str, Any]) -> None:
+def write(file: File, kind: str, domain: Domain, content: Mapping[str, object]) -> None:
     """Store numbers and strings as attributes, arrays as datasets, dicts and series as groups."""
     import h5py
 
     await_all(domain.comm)
     comm, cells = domain.comm, gather(domain)
-    root: Any = None
+    root: h5py.File = None
     with contextlib.ExitStack() as stack:
         temporary = stack.enter_context(atomically(comm, file))
         with together(comm):
@@ -74,7 +86,7 @@ def write(file: Path, kind: str, domain: Domain, content: Mapping[str, Any]) -> 
                 _write_mesh(_group(root, "mesh"), cells)
         for parents, name, value in _flatten(content):
             group = root and functools.reduce(lambda g, n: g[n], parents, root)
-            if isinstance(value, Series):
+            if isinstance(value, Frames):
                 _write_series(group, name, value)
                 continue
             with together(comm):
@@ -86,7 +98,7 @@ def write(file: Path, kind: str, domain: Domain, content: Mapping[str, Any]) -> 
                     _annotate(group, {name: value})
 
 
-def _annotate(node: Any, attributes: Mapping[str, Any]) -> None:
+def _annotate(node: h5py.HLObject, attributes: Content) -> None:
     """Strings get a fixed length: HDF5 keeps others with no checksum, and hangs on damage."""
     import h5py
 
@@ -97,16 +109,18 @@ def _annotate(node: Any, attributes: Mapping[str, Any]) -> None:
         node.attrs[name] = value
 
 
-def _group(parent: Any, name: str) -> Any:
+def _group(parent: h5py.Group, name: str) -> h5py.Group:
     return parent.create_group(name, track_order=True)
 
 
-def _dataset(group: Any, name: str, data: np.ndarray) -> Any:
+def _dataset(group: h5py.Group, name: str, data: np.ndarray) -> h5py.Dataset:
     return group.create_dataset(name, data=data, fletcher32=data.size > 0)
 
 
-def _write_mesh(group: Any, cells: Cells) -> None:
-    _annotate(group, {name: getattr(cells, name) for name in ("shape", "degree", "periodic")})
+def _write_mesh(group: h5py.Group, cells: Cells) -> None:
+    _annotate(
+        group, {name: getattr(cells, name) for name in ("shape", "degree", "periodic", "variant")}
+    )
     for name in ("points", "nodes", "vertices"):
         if (data := getattr(cells, name)) is not None:
             _dataset(group, name, data)
@@ -115,8 +129,8 @@ def _write_mesh(group: Any, cells: Cells) -> None:
         _annotate(_dataset(groups, str(i), pairs), {"kind": kind, "name": name})
 
 
-def _write_series(parent: Any, name: str, series: Series) -> None:
-    space, comm = series.space, series._comm
+def _write_series(parent: h5py.Group, name: str, series: Frames) -> None:
+    space, comm = series.space, series.comm
     numbers, owned = global_indices(space), owned_size(space)
     parts = [(f, gather_cellwise(space.mesh, numbers[f.dofs])) for f in fields(space)]
     shape = len(series.times), comm.allreduce(owned)
@@ -124,8 +138,10 @@ def _write_series(parent: Any, name: str, series: Series) -> None:
         if parent:
             group = _group(parent, name)
             blocked = () if space.ufl_element().is_mixed else space.value_shape
+            blocked = () if space.ufl_element().is_symmetric else blocked
             _annotate(group, {"names": series.names, "shape": np.array(blocked, int)})
-            _annotate(group, {"signed": series._signed, "boundary": series._boundary})
+            _annotate(group, {"parts": _parts(space.ufl_element())})
+            _annotate(group, {"signed": series.signed, "boundary": series.boundary})
             _dataset(group, "times", series.times)
             chunks = next(_blocks(shape[0], 16 * shape[1])).stop, min(shape[1], _BLOCK)
             values = group.create_dataset("values", shape, "f8", chunks=chunks, fletcher32=True)
@@ -138,14 +154,22 @@ def _write_series(parent: Any, name: str, series: Series) -> None:
                 values[block] = np.hstack(pieces)
 
 
-def _describe(field: Field) -> dict[str, Any]:
+def _parts(element: Element) -> np.ndarray:
+    """The number of fields in each vector of a mixed element, and 1 for each other field."""
+    parts = element.sub_elements if element.is_mixed else [element]
+    vectors = [len(part.reference_value_shape) == 1 and not part.is_mixed for part in parts]
+    sizes = [len(list(scalar_elements(part))) for part in parts]
+    return np.concatenate([[n] if vector else [1] * n for n, vector in zip(sizes, vectors)])
+
+
+def _describe(field: Field) -> Content:
     element = field.element
     family = "real" if element.is_real else "DG" if element.discontinuous else "Lagrange"
     variant = "unset" if element.is_real else element.lagrange_variant.name
     return {"family": family, "degree": element.degree, "variant": variant, "nodes": field.nodes}
 
 
-def _element(cell: Any, attributes: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
+def _element(cell: basix.CellType, attributes: Content, shape: tuple[int, ...]) -> Element:
     if attributes["family"] == "real":
         return basix.ufl.real_element(cell, shape)
     return basix.ufl.element(
@@ -158,7 +182,7 @@ def _element(cell: Any, attributes: Mapping[str, Any], shape: tuple[int, ...]) -
     )
 
 
-def _attributes(node: Any) -> dict[str, Any]:
+def _attributes(node: h5py.HLObject) -> Content:
     arrays = {name: np.asarray(node.attrs[name]) for name in node.attrs}
     return {
         name: (np.strings.decode(a, "utf-8") if a.dtype.kind == "S" else a).tolist()
@@ -166,13 +190,13 @@ def _attributes(node: Any) -> dict[str, Any]:
     }
 
 
-def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
+def read(file: File, kind: str, comm: Comm) -> tuple[Domain, Content]:
     """The inverse of `write`."""
     import h5py
 
     prepare(comm)
 
-    def guarded(work: Any) -> Any:
+    def guarded[T](work: Callable[[], T]) -> T:
         try:
             return on_root(comm, work)
         except Error:
@@ -188,14 +212,14 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
         root = held["root"] = stack.enter_context(h5py.File(file, "r", locking=False))
         if (found := _attributes(root).get("format", "something else")) != f"fem_instanton {kind}":
             raise InputError(f"{file} is no {kind} of fem_instanton: it holds {found}.")
-        if (version := root.attrs["version"]) > VERSION:
+        if (written := root.attrs["version"]) > VERSION:
             raise InputError(
-                f"{file} has format version {version}, and this fem_instanton reads up to "
+                f"{file} has format version {written}, and this fem_instanton reads up to "
                 f"{VERSION}. Upgrade it."
             )
         held["cells"] = _read_mesh(root["mesh"])
 
-    def outline(group: Any) -> dict[str, Any]:
+    def outline(group: h5py.Group) -> Content:
         """Everything but the series, whose places hold their paths in the file."""
         content = _attributes(group)
         for name, node in _members(group):
@@ -214,7 +238,7 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
             )
         return {k: fill(v) for k, v in value.items()} if isinstance(value, dict) else value
 
-    held: dict[str, Any] = {}
+    held: Content = {}
     with contextlib.ExitStack() as stack:
         guarded(open_file)
         content = guarded(lambda: outline(held["root"]))
@@ -222,7 +246,7 @@ def read(file: Path, kind: str, comm: Comm) -> tuple[Domain, dict[str, Any]]:
         return domain, fill(content)
 
 
-def holds(file: Path, kind: str) -> bool:
+def holds(file: File, kind: str) -> bool:
     import h5py
 
     with (
@@ -233,7 +257,7 @@ def holds(file: Path, kind: str) -> bool:
     return False
 
 
-def _read_mesh(group: Any) -> Cells:
+def _read_mesh(group: h5py.Group) -> Cells:
     attributes = _attributes(group)
     named = [(_attributes(pairs), pairs[()]) for _, pairs in _members(group["groups"])]
     return Cells(
@@ -244,27 +268,34 @@ def _read_mesh(group: Any) -> Cells:
         group["vertices"][()] if "vertices" in group else None,
         tuple(attributes["periodic"]),
         {(label["kind"], label["name"]): pairs for label, pairs in named},
+        attributes.get("variant", "unset"),
     )
 
 
-def _members(group: Any) -> list[tuple[str, Any]]:
+def _members(group: h5py.Group) -> list[tuple[str, h5py.HLObject]]:
     """Unlike `items`, this raises an error for a damaged member."""
     return [(name, group[name]) for name in group]
 
 
-def _read_series(ask: Any, domain: Domain) -> Series:
+def _read_series(ask: Callable[[Callable[..., object]], Any], domain: Domain) -> Series:
     """`ask(work)` runs `work(group)` on rank 0, and gives every rank its value."""
     comm, mesh = domain.comm, domain.mesh
     attributes, times, width = ask(lambda g: (_attributes(g), g["times"][()], g["values"].shape[1]))
     count, shape = len(attributes["names"]), tuple(attributes["shape"])
     described = ask(lambda g: [_attributes(g[f"dofs{i}"]) for i in range(count)])
-    elements = [_element(mesh.basix_cell(), a, shape) for a in described]
     mixed = count > 1 and not shape
-    space = fem.functionspace(mesh, basix.ufl.mixed_element(elements) if mixed else elements[0])
+    parts = attributes.get("parts", [1] * count) if mixed else [count]
+    elements = [
+        _element(mesh.basix_cell(), described[end - size], (size,) if mixed and size > 1 else shape)
+        for size, end in zip(parts, np.cumsum(parts))
+    ]
+    space = fem.functionspace(
+        mesh, basix.ufl.mixed_element(elements) if len(elements) > 1 else elements[0]
+    )
 
     # A cell keeps its nodes' order, so its dofs in the file are, one by one, its dofs here.
     columns, held = np.zeros(local_size(space), np.int64), []
-    cells = comm.gather(np.asarray(mesh.topology.original_cell_index))
+    cells = comm.gather(cell_numbers(mesh))
     for i, field in enumerate(fields(space)):
         ask(lambda g, i=i: held.append(g[f"dofs{i}"][()]))
         columns[field.dofs] = comm.scatter(cells and [held[-1][c] for c in cells])

@@ -1,1 +1,1 @@
-"""What every layer stands on: errors, MPI, the compiler cache and PETSc's options."""
+"""How do ranks, errors, options and the compiler behave?"""

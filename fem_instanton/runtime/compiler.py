@@ -6,18 +6,30 @@ whoever holds the lock and finds the entry unfinished may clear it.
 
 import functools
 import hashlib
+import os
 import platform
+import runpy
+import shlex
 import shutil
+import subprocess
 import sysconfig
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 from mpi4py import MPI
 
-import ffcx
+import cffi
+import ffcx.compiler
+import ffcx.naming
+import numpy as np
 import ufl
 from dolfinx import fem, jit
+from ffcx.codegeneration.jit import UFC_FORM_DECL, UFC_HEADER_DECL, UFC_INTEGRAL_DECL
 
+from .errors import Error
+from .lanes import LANES, in_lanes
 from .parallel import Comm, together
 
 # Reassociation turns pow(u, 3) into products. Unlike -ffast-math, it keeps NaN and infinity.
@@ -56,11 +68,64 @@ def cached(comm: Comm, key: str, build: Callable[[Path], object]) -> Path:
     return folder
 
 
-def compile_form(comm: Comm, form: ufl.Form) -> fem.forms.CompiledForm:
-    """Compile `form`, independent of any mesh's data. Collective."""
+@functools.cache
+def _ufcx() -> SimpleNamespace:
+    """What DOLFINx needs of a compiled module: an `ffi` that knows FFCx's structures."""
+    declarations = UFC_HEADER_DECL.format("float64") + UFC_INTEGRAL_DECL + UFC_FORM_DECL
 
-    def load(folder: Path) -> fem.forms.CompiledForm:
-        options = {"cache_dir": folder, "cffi_extra_compile_args": FLAGS}
-        return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+    def build(folder: Path) -> None:
+        builder = cffi.FFI()
+        builder.cdef(declarations + "extern ufcx_form *form;")
+        builder.set_source("ufcx", None)
+        builder.compile(tmpdir=str(folder))
 
-    return load(cached(comm, form.signature() + str(ffcx.get_options()), load))
+    file = cached(MPI.COMM_SELF, declarations + cffi.__version__, build) / "ufcx.py"
+    return SimpleNamespace(ffi=runpy.run_path(str(file))["ffi"])
+
+
+def compile_library(folder: Path, source: str) -> None:
+    """Write `source` into `folder`, and make code.so of it."""
+    (folder / "code.c").write_text(source)
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    flags = ["-std=c17", "-fPIC", *FLAGS, "-I", ffcx.codegeneration.get_include_path()]
+    try:
+        # Linked with FLAGS, a library would make the whole process flush tiny numbers to zero.
+        for step in ([*flags, "-c", "code.c"], ["-shared", "code.o", "-o", "code.so", "-lm"]):
+            subprocess.run(compiler + step, cwd=folder, check=True, capture_output=True, text=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        cause = getattr(error, "stderr", None) or error
+        raise Error(f"The C compiler {compiler[0]} failed on {folder}/code.c: {cause}") from None
+
+
+def compile_form(
+    comm: Comm, form: ufl.Form, lanes: bool = False, affine: bool = False
+) -> fem.forms.CompiledForm:
+    """Compile `form`, independent of any mesh's data. Collective.
+
+    FFCx's own way makes a Python extension of each form, which takes several times as long.
+    With `lanes`, its kernels are those of `in_lanes`, which DOLFINx cannot run.
+    """
+    options = ffcx.get_options({"scalar_type": np.float64})
+
+    def build(folder: Path) -> None:
+        code = ffcx.compiler.compile_ufl_objects([form], namespace="f", options=options)[0][1]
+        entry = f"ufcx_form *form = &{ffcx.naming.form_name(form, 0, 'f')};\n"
+        compile_library(folder, (in_lanes(code, affine) if lanes else code) + entry)
+
+    folder = cached(comm, f"{form.signature()} {options} {lanes * LANES} {affine} code.so", build)
+    return fem.forms.CompiledForm(form, _load(folder).form[0], _ufcx(), None, np.float64)
+
+
+@functools.cache  # which keeps the library open
+def _load(folder: Path) -> Any:
+    return _ufcx().ffi.dlopen(str(folder / "code.so"))
+
+
+def compile_expression(comm: Comm, value: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
+    """Compile `value` at `points` of the reference cell. Collective."""
+
+    def load(folder: Path) -> fem.Expression:
+        return fem.Expression(value, points, MPI.COMM_SELF, jit_options={"cache_dir": folder})
+
+    key = ffcx.naming.compute_signature([(value, points)], str(ffcx.get_options()))
+    return load(cached(comm, key, load))

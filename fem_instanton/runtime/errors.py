@@ -35,25 +35,53 @@ class ResultWarning(UserWarning):
     """A result that was returned, but must not be trusted as it is."""
 
 
+def _plain(value: object) -> object:
+    """The Python number in a NumPy scalar, or in an array of no dimension."""
+    scalar = isinstance(value, np.generic | np.ndarray) and value.ndim == 0
+    return np.asarray(value).item() if scalar else value
+
+
+def number(name: str, value: object) -> float:
+    """Return `value`, which must be a finite number."""
+    if not (isinstance(value := _plain(value), numbers.Real) and math.isfinite(value)):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
 def positive(name: str, value: object) -> float:
     """Return `value`, which must be a finite number above zero."""
-    if not (isinstance(value, numbers.Real) and math.isfinite(value) and float(value) > 0):
+    if not (isinstance(value := _plain(value), numbers.Real) and 0 < float(value) < math.inf):
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 
 
+def _whole(value: object) -> int | None:
+    if isinstance(value := _plain(value), numbers.Integral):
+        return int(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else None
+
+
 def counting(name: str, value: object) -> int:
     """Return `value`, which must be a whole number from 1 up."""
-    if not (isinstance(value, numbers.Integral) and int(value) > 0):
+    if (count := _whole(value)) is None or count < 1:
         raise InputError(f"{name} must be a positive whole number, not {value!r}.")
-    return int(value)
+    return count
 
 
 def seeded(seed: object, stream: int) -> np.random.Generator:
     """One of the independent random streams of a user's seed."""
-    if not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
+    if (entropy := _whole(seed)) is None or entropy < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
-    return np.random.default_rng([int(seed), stream])
+    return np.random.default_rng([entropy, stream])
+
+
+def storable(name: str, value: object) -> float | str:
+    """A parameter as a plain string, flag or number."""
+    if isinstance(value := _plain(value), str | int):
+        return value
+    if not isinstance(value, numbers.Real):
+        raise InputError(f"The parameter {name!r} must be a number or a string to be stored.")
+    return float(value)
 
 
 def one_of(kind: str, name: str, known: Collection[str]) -> str:

@@ -13,8 +13,10 @@ import psutil
 from .errors import InputError
 from .parallel import Comm, on_root
 
+type File = str | os.PathLike[str]
 
-def writable(comm: Comm, folder: str | os.PathLike[str]) -> Path:
+
+def writable(comm: Comm, folder: File) -> Path:
     """Create `folder` if need be, and make sure that files can be written there."""
 
     def check() -> None:
@@ -29,7 +31,7 @@ def writable(comm: Comm, folder: str | os.PathLike[str]) -> Path:
 
 
 @contextlib.contextmanager
-def atomically(comm: Comm, file: str | os.PathLike[str]) -> Iterator[Path]:
+def atomically(comm: Comm, file: File) -> Iterator[Path]:
     """Give rank 0 a path to write, which takes the place of `file` if all went well."""
     file = Path(file)
     if on_root(comm, file.is_dir):

@@ -4,6 +4,7 @@ import contextlib
 import sys
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 from petsc4py import PETSc
 
 from .errors import InputError
@@ -45,7 +46,8 @@ def petsc_defaults(defaults: Options | None = None) -> Iterator[None]:
     wanted |= split_command_line(sys.argv[1:])[0]
     ours = [name for name in wanted if not database.hasName(name)]
     for name in ours:
-        database[name] = wanted[name]
+        value = wanted[name]
+        database[name] = value.item() if isinstance(value, np.generic | np.ndarray) else value
     try:
         yield
     except PETSc.Error as error:
@@ -56,3 +58,9 @@ def petsc_defaults(defaults: Options | None = None) -> Iterator[None]:
     finally:
         for name in ours:
             del database[name]
+
+
+def any_given(prefix: str | None, *families: str) -> bool:
+    """Whether an option is set that starts like one of `families`, such as "ksp_"."""
+    starts = tuple((prefix or "") + family for family in families)
+    return any(name.startswith(starts) for name in PETSc.Options().getAll())

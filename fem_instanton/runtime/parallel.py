@@ -11,7 +11,8 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, NoReturn
+from types import TracebackType
+from typing import NoReturn, cast
 
 from mpi4py import MPI
 
@@ -20,33 +21,24 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from .errors import Error, InputError, ResultWarning
+from .stack import check_launcher
 
 type Comm = MPI.Intracomm
 
 group_size: ContextVar[float] = ContextVar("group_size", default=math.inf)  # within a study
 
 
-def check_launcher() -> None:
-    """Refuse another MPI's `mpirun`, under which every process believes that it is alone."""
-    sizes = [os.environ.get(name, "1") for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")]
-    if MPI.COMM_WORLD.size == 1 and any(size != "1" for size in sizes):
-        raise InputError(
-            "This run was started by an mpirun that does not belong to its MPI library "
-            f"({MPI.get_vendor()[0]}). Use the mpirun of this Python environment."
-        )
-
-
 _thread_pools = functools.cache(ThreadpoolController)
 
 
-def one_thread() -> Any:
+def one_thread() -> contextlib.AbstractContextManager[object]:
     """Limit BLAS to one thread, as idle ones spin. As a context manager, only for a while."""
     return _thread_pools().limit(limits=1)
 
 
 def prepare(comm: Comm) -> None:
     """Make sure that collective work on `comm` can begin."""
-    _prepare_process()
+    prepare_process()
     if comm.size > group_size.get():
         raise InputError(
             "A case of a study must live on the communicator that it is given. Pass that as comm=."
@@ -54,7 +46,7 @@ def prepare(comm: Comm) -> None:
 
 
 @functools.cache
-def _prepare_process() -> None:
+def prepare_process() -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError(
             f"This PETSc computes with {np.dtype(PETSc.ScalarType)}, and fem_instanton needs "
@@ -66,7 +58,9 @@ def _prepare_process() -> None:
     one_thread()  # for good: the ranks fill the cores
     report = sys.excepthook
 
-    def end_all_ranks(kind: Any, error: BaseException, trace: Any) -> None:
+    def end_all_ranks(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
         report(kind, error, trace)
         _abort()
 
@@ -163,7 +157,8 @@ def warn(comm: Comm, message: str) -> None:
     """Warn from one rank."""
     with together(comm):  # a filter may turn the warning into an exception
         if comm.rank == 0:
-            warnings.warn(message, ResultWarning, stacklevel=3)
+            ours = os.path.dirname(os.path.dirname(__file__)), contextlib.__file__[:-3]
+            warnings.warn(message, ResultWarning, skip_file_prefixes=ours)
 
 
 @contextlib.contextmanager
@@ -176,3 +171,8 @@ def relay() -> Iterator[None]:
         while isinstance(cause, PETSc.Error) and cause.__cause__:
             cause = cause.__cause__
         raise cause from None
+
+
+def split(comm: Comm, colour: int) -> Comm:
+    """The ranks of one `colour`. Those that pass `MPI.UNDEFINED` get `MPI.COMM_NULL`."""
+    return cast(Comm, comm.Split(colour))

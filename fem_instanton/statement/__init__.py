@@ -1,1 +1,1 @@
-"""Model, noise and end condition: forms only, no solver."""
+"""What is asked? Forms and end conditions, and no solver."""

@@ -1,12 +1,12 @@
 """End conditions: a target state, or an observable that reaches a threshold."""
 
-import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
-from ..runtime.errors import InputError, positive
+import ufl
+
+from ..domains.states import State, Values
+from ..runtime.errors import InputError, number, positive
 
 
 @dataclass(frozen=True)
@@ -21,15 +21,15 @@ class Target:
         tolerance: Makes the target a hard constraint, met to this end miss.
         region: Look only at this named region.
         weight: Multiply the difference by this scalar UFL expression, Function or callable.
-        fields: Look only at these fields, by name.
+        fields: Look only at these fields, by name. The default is all but the algebraic ones.
     """
 
-    state: Any
+    state: State
     _: KW_ONLY
     penalty: float | None = None
     tolerance: float | None = None
     region: str | None = None
-    weight: Any = None
+    weight: Values | None = None
     fields: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
@@ -38,9 +38,11 @@ class Target:
                 "A target needs either a penalty, or a tolerance that makes it a hard constraint."
             )
         if self.penalty is None:
-            positive("The target's tolerance", self.tolerance)
+            object.__setattr__(
+                self, "tolerance", positive("The target's tolerance", self.tolerance)
+            )
         else:
-            positive("penalty", self.penalty)
+            object.__setattr__(self, "penalty", positive("penalty", self.penalty))
 
 
 @dataclass(frozen=True)
@@ -48,20 +50,20 @@ class Event:
     """End where `observable` ≥ `threshold`. Negate both for an event from above.
 
     Args:
-        observable: A UFL functional of the model's state, such as `u**2 * domain.ds("right")`.
-            A scalar expression is integrated over the domain; for an SDE that is its value.
+        observable: A UFL functional of the model's state, such as `u**2 * domain.ds("right")`
+            or `domain.at(u.dx(0), 0.5)`. A scalar expression is integrated over the domain; for an
+            SDE that is its value.
         threshold: The value to reach.
         tolerance: The end miss |observable − threshold| to allow. The default is 1e-5 of the
             noise-free run's, or less if that would change the action by over 1e-4 of itself.
     """
 
-    observable: Any
+    observable: ufl.Form | ufl.core.expr.Expr
     _: KW_ONLY
     threshold: float
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.threshold, numbers.Real) and math.isfinite(self.threshold)):
-            raise InputError(f"threshold must be a finite number, not {self.threshold!r}.")
+        object.__setattr__(self, "threshold", number("threshold", self.threshold))
         if self.tolerance is not None:
-            positive("The event's tolerance", self.tolerance)
+            object.__setattr__(self, "tolerance", positive("The event's tolerance", self.tolerance))

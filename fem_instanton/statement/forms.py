@@ -1,22 +1,23 @@
 """Questions about UFL forms, answered in the user's terms."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.constantvalue import Zero
 from ufl.corealg.multifunction import MultiFunction
 
 from ..domains.domain import Domain
+from ..domains.layout import Layout
 from ..runtime.errors import InputError
 from .noise import Noise
 
 
-def check_form(name: str, form: Any, domain: Domain, space: fem.FunctionSpace | None) -> None:
+def check_form(name: str, form: ufl.Form, domain: Domain, space: fem.FunctionSpace | None) -> None:
     """Require a form that is linear in a test function of `space`, or a functional if None."""
     if not isinstance(form, ufl.Form):
         raise InputError(
@@ -40,9 +41,14 @@ def check_form(name: str, form: Any, domain: Domain, space: fem.FunctionSpace | 
     for coefficient in form.coefficients():
         if not isinstance(coefficient, fem.Function | Noise):
             raise InputError(f"The {name} holds a coefficient that is no DOLFINx Function.")
+    for data in (*form.coefficients(), *form.constants()):
+        if isinstance(data, ufl.Constant) and not isinstance(data, fem.Constant):
+            raise InputError(f"The {name} holds a constant with no value. Use fem.Constant.")
+        if (dtype := getattr(data, "dtype", np.float64)) != np.float64:
+            raise InputError(f"The {name} holds data of the type {np.dtype(dtype)}. Use float64.")
 
 
-def without_zeros(form: Any) -> Any:
+def without_zeros(form: ufl.Form) -> ufl.Form:
     """Drop the terms that UFL has folded to zero, and which so have lost their test function."""
     if not isinstance(form, ufl.Form):
         return form
@@ -62,7 +68,7 @@ def is_linear(form: ufl.Form, variables: Iterable[ufl.Coefficient]) -> bool:
     return expand_derivatives(ufl.replace(form, zeros)).empty()
 
 
-def pin_quadrature(*forms: ufl.Form) -> list[ufl.Form]:
+def pin_quadrature(layout: Layout, *forms: ufl.Form) -> list[ufl.Form]:
     """Give each integral an explicit degree, the highest that UFL estimates for its type.
 
     Left to itself, UFL would choose a new rule for every derivative of a form, and the
@@ -71,17 +77,24 @@ def pin_quadrature(*forms: ufl.Form) -> list[ufl.Form]:
     expanded = [expand_derivatives(form).integrals() for form in forms]
     degrees: dict[str, int] = {}
     for i in (i for integrals in expanded for i in integrals):
-        if "quadrature_degree" not in i.metadata():
-            degree = max(np.ravel(estimate_total_polynomial_degree(i)))
+        if not _has_degree(i):
+            degree = np.max(estimate_total_polynomial_degree(i))
+            if not layout.affine:  # the Jacobian is part of the integrand
+                degree += np.max(compute_integrand_scaling_factor(i)[1])
             degrees[i.integral_type()] = max(int(degree), degrees.get(i.integral_type(), 0))
 
     def pinned(i: ufl.Integral) -> ufl.Integral:
-        default = {"quadrature_degree": degrees.get(i.integral_type())}
-        return (
-            i if i.integral_type() == "vertex" else i.reconstruct(metadata=default | i.metadata())
+        if _has_degree(i) or i.integral_type() == "vertex":
+            return i
+        return i.reconstruct(
+            metadata=i.metadata() | {"quadrature_degree": degrees[i.integral_type()]}
         )
 
     return [ufl.Form([pinned(i) for i in integrals]) for integrals in expanded]
+
+
+def _has_degree(integral: ufl.Integral) -> bool:
+    return integral.metadata().get("quadrature_degree", -1) >= 0
 
 
 class _SecondOrder(MultiFunction):
@@ -89,10 +102,10 @@ class _SecondOrder(MultiFunction):
 
     expr = MultiFunction.reuse_if_untouched
 
-    def grad(self, o: Any) -> Any:
+    def grad(self, o: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         return o
 
-    def argument(self, o: Any) -> Any:
+    def argument(self, o: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         return ufl.zero(*o.ufl_shape)
 
 

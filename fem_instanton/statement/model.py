@@ -1,48 +1,39 @@
 """A stochastic PDE in weak form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
-
-from mpi4py import MPI
 
 import basix.ufl
-import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..domains.dirichlet import ON_DG, follows
 from ..domains.fields import is_nodal, scalar_elements
-from ..runtime.compiler import compile_form
-from ..runtime.errors import InputError
+from ..domains.measures import adopt
+from ..runtime.errors import InputError, one_of
+from ..runtime.parallel import warn
 from .forms import check_form, is_linear, noises_in, pin_quadrature, without_zeros
+from .mass import Constraints, bilinear, constraints, suspects
 from .noise import Noise
-
-
-@dataclass(frozen=True)
-class Source:
-    """One noise, in a space whose mass matrix on `measure` is lumped to a diagonal."""
-
-    name: str
-    kind: str
-    length: float
-    eta: ufl.Coefficient
-    measure: ufl.Measure
+from .views import without_views
+from .weak_form import Source, WeakForm
 
 
 class Model:
-    """The equation ∫ du·v = drift(u; v) dt + √ε forcing(u, dW; v), for all test functions v.
+    """The equation mass(du; v) = drift(u; v) dt + √ε forcing(u, dW; v), for all test functions v.
 
     Args:
         state: The Function that stands for u in the forms. Its values are never read or changed.
         drift: A form in u and a test function. Robin and flux terms belong here.
         forcing: A form in a test function, linear in one or more noises; it may depend on u.
-        bcs: DOLFINx Dirichlet conditions, constant in time.
+        mass: A form that is linear in u, or a bilinear one. The default is ∫ u·v. A field that it
+            leaves out is algebraic, like a pressure: its part of the drift is a constraint.
+        bcs: DOLFINx Dirichlet conditions. Those of `Domain.dirichlet` may depend on `time`.
         time: The scalar `fem.Constant` that stands for t in the forms, if they depend on it.
         names: One name for each scalar field of the state.
+        calculus: "ito" or "stratonovich". Runs, prefactors and rates depend on it, not instantons.
 
     Attributes:
-        state, drift, forcing, names: As given.
+        state, drift, forcing, mass, names: As given.
         domain: The domain of the noise.
     """
 
@@ -52,12 +43,17 @@ class Model:
         *,
         drift: ufl.Form,
         forcing: ufl.Form,
+        mass: ufl.Form | None = None,
         bcs: Sequence[fem.DirichletBC] = (),
         time: fem.Constant | None = None,
         names: Sequence[str] | None = None,
+        calculus: str = "ito",
     ) -> None:
         if not isinstance(state, fem.Function) or not is_nodal(state.ufl_element()):
             raise InputError("The state must be a DOLFINx Function in a Lagrange or DG space.")
+        if state.function_space.component():
+            raise InputError("The state is a view of another Function. Give the whole of that.")
+        one_of("calculus", calculus, ("ito", "stratonovich"))
         noises = noises_in(forcing) if isinstance(forcing, ufl.Form) else []
         if not noises:
             raise InputError(
@@ -67,8 +63,8 @@ class Model:
         self.state, self.domain = state, noises[0].domain
         if state.function_space.mesh.ufl_domain() != self.domain.mesh.ufl_domain():
             raise InputError("The noise is defined on another mesh than the state.")
-        self.drift, self.forcing, self._time = drift, forcing, time
-        drift, forcing = without_zeros(drift), without_zeros(forcing)
+        self.drift, self.forcing, self.mass = drift, forcing, mass
+        drift, forcing = (without_zeros(without_views(form, state)) for form in (drift, forcing))
         check_form("drift", drift, self.domain, state.function_space)
         check_form("forcing", forcing, self.domain, state.function_space)
         others = [c for c in drift.coefficients() if c.ufl_function_space() == state.function_space]
@@ -80,22 +76,41 @@ class Model:
             raise InputError("The forcing must be linear in the noise, in every one of its terms.")
         if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
             raise InputError("time must be a scalar fem.Constant that the forms use.")
-        self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
-        if not all(
-            state.function_space._cpp_object.contains(bc.function_space) for bc in self._bcs
-        ):
+        bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
+        if not all(state.function_space._cpp_object.contains(bc.function_space) for bc in bcs):
             raise InputError("A Dirichlet condition is not on the state's space or a subspace.")
+        _require_dofs(state.function_space, bcs)
         self.names = self._field_names(names)
         if state not in drift.coefficients():  # FFCx cannot compile an empty Jacobian
             test, zero = ufl.TestFunction(state.function_space), fem.Constant(self.domain.mesh, 0.0)
             drift = drift + zero * ufl.inner(state, test) * self.domain.dx
-        drift, forcing = self.domain._adopt(drift), self.domain._adopt(forcing)
+        drift, forcing = adopt(self.domain.layout, drift), adopt(self.domain.layout, forcing)
         labels = [noise.name for noise in noises]
         labels = [n + str(i + 1) * (labels.count(n) > 1) for i, n in enumerate(labels)]
-        self._sources = [self._source(noise, n, forcing) for noise, n in zip(noises, labels)]
-        forcing = ufl.replace(forcing, {n: s.eta for n, s in zip(noises, self._sources)})
-        self._drift, self._forcing = pin_quadrature(drift, forcing)
-        self._compiled: dict[str, fem.forms.CompiledForm] = {}
+        sources = [self._source(noise, n, forcing) for noise, n in zip(noises, labels)]
+        forcing = ufl.replace(forcing, {n: s.eta for n, s in zip(noises, sources)})
+        drift, forcing = pin_quadrature(self.domain.layout, drift, forcing)
+        moving = time is not None and any(follows(bc, time) for bc in bcs)
+        algebra = Constraints()
+        if mass is not None:
+            mass = adopt(self.domain.layout, bilinear(mass, state, time, self.domain))
+            (mass,) = pin_quadrature(self.domain.layout, mass)
+            algebra = constraints(state, self.names, time, mass, drift + forcing)
+        elif len(self.names) > 1 and state.ufl_element().embedded_superdegree > 0:
+            self._warn_of(suspects(state, drift))
+        self.forms = WeakForm(
+            state, drift, forcing, sources, bcs, time, moving, mass, algebra, calculus
+        )
+
+    def _warn_of(self, fields: list[int]) -> None:
+        if fields:
+            warn(
+                self.domain.comm,
+                f"The field {', '.join(repr(self.names[i]) for i in fields)} looks like a Lagrange "
+                "multiplier or an auxiliary field, and yet gets a time derivative. Give the model "
+                "a mass that leaves it out, as in mass=inner(u, v) * dx. If it does evolve, say "
+                "so with a mass that holds every field.",
+            )
 
     def _field_names(self, names: Sequence[str] | None) -> tuple[str, ...]:
         count = len(list(scalar_elements(self.state.ufl_element())))
@@ -116,10 +131,13 @@ class Model:
             degree = max(e.degree for e, _ in scalar_elements(self.state.ufl_element()))
             # Gauss-Lobatto nodes lump at any degree; triangles and tetrahedra only at degree 1.
             dim = mesh.topology.dim - (measure.integral_type() != "cell")
-            if degree < 1 or (dim > 1 and mesh.ufl_cell().is_simplex):
+            unlumped = degree > 1 and dim > 1 and mesh.ufl_cell().is_simplex
+            # There white noise is whitened cell by cell; coloured noise has to be continuous.
+            family = "DG" if unlumped and noise.kind == "white" else "P"
+            if degree < 1 or (unlumped and family == "P"):
                 degree = 1
             element = basix.ufl.element(
-                "P", mesh.basix_cell(), degree, shape=noise.ufl_shape or None
+                family, mesh.basix_cell(), degree, shape=noise.ufl_shape or None
             )
         eta = ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), element))
         return Source(name, noise.kind, noise.length, eta, measure)
@@ -134,31 +152,16 @@ class Model:
                 "Make a noise for each."
             )
         (integral_type,) = types
-        id: Any = "everywhere" if "everywhere" in ids else min(ids)
+        id = "everywhere" if "everywhere" in ids else min(ids)
         if id != "everywhere" and len(ids) > 1:
-            id = self.domain._unite(ids)
-        data = self.domain._entities[integral_type]
+            id = self.domain.layout.unite(integral_type, ids)
+        data = self.domain.layout.subdomains[integral_type]
         return ufl.Measure(integral_type, self.domain.mesh, id, subdomain_data=data)
 
-    def _compile(self, form: ufl.Form, comm: MPI.Intracomm) -> fem.forms.CompiledForm:
-        """Compile a form derived from this model, once for all meshes."""
-        key = form.signature()
-        if not comm.allreduce(key in self._compiled, MPI.LAND):
-            self._compiled[key] = compile_form(comm, form)
-        known = self._compiled[key]
-        return fem.forms.CompiledForm(form, known.ufcx_form, known.module, known.code, np.float64)
 
-    def _require_forcing(self) -> None:
-        """Refuse a forcing that its constants, with today's values, switch off."""
-        constants = [c for c in self._forcing.constants() if c is not self._time]
-        zeros = {c: ufl.zero(*c.ufl_shape) for c in constants if not c.value.any()}
-        if zeros and without_zeros(ufl.replace(self._forcing, zeros)).empty():
-            raise InputError("The forcing is zero everywhere, because a constant in it is 0.")
-
-    @cached_property
-    def _additive(self) -> bool:
-        return self.state not in self._forcing.coefficients()
-
-    @cached_property
-    def _autonomous(self) -> bool:
-        return not any(c is self._time for c in (self._drift + self._forcing).constants())
+def _require_dofs(space: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> None:
+    if all(space.mesh.comm.allreduce(len(bc.dof_indices()[0])) for bc in bcs):
+        return
+    if any(element.discontinuous for element, _ in scalar_elements(space.ufl_element())):
+        raise InputError(ON_DG)
+    raise InputError("A Dirichlet condition fixes no unknown: its part of the boundary is empty.")

@@ -1,7 +1,5 @@
 """Noise as a symbol in the forcing form. The measure that it is written with says where it acts."""
 
-from typing import Any
-
 import basix.ufl
 import ufl
 from dolfinx import mesh as dmesh
@@ -13,7 +11,7 @@ from ..runtime.errors import InputError, counting, positive
 class Noise(ufl.Coefficient):
     """A placeholder; the model gives it a finite-element space."""
 
-    def __new__(cls, *args: Any, **options: Any) -> "Noise":
+    def __new__(cls, *args: object, **options: object) -> "Noise":
         return object.__new__(cls)
 
     def __init__(

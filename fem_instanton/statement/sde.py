@@ -11,18 +11,21 @@ import ufl
 from dolfinx import fem
 
 from ..domains.boxes import interval
-from ..runtime.errors import InputError, one_of
+from ..runtime.errors import InputError, number, one_of
 from ..runtime.parallel import Comm
 from .model import Model
 from .noise import scalar_noise
+
+type Terms = float | ufl.core.expr.Expr | Sequence[Terms] | np.ndarray
 
 
 def sde(
     names: Sequence[str],
     *,
-    drift: Callable[..., Any],
-    sigma: Any,
+    drift: Callable[..., Terms],
+    sigma: Terms | Callable[..., Terms],
     parameters: Mapping[str, float] | None = None,
+    calculus: str = "ito",
     comm: Comm = MPI.COMM_WORLD,
 ) -> Model:
     """The model dx = drift(x) dt + √ε sigma(x) dW.
@@ -37,16 +40,17 @@ def sde(
             callable that returns one. A vector stands for the diagonal matrix, and a number for
             that multiple of the identity.
         parameters: Named numbers. Unlike literals, other values need no new compilation.
+        calculus: As in `Model`.
     """
     names = (names,) if isinstance(names, str) else tuple(names)
     domain = interval(0, 1, cells=1, comm=comm)
     space = fem.functionspace(domain.mesh, ("DG", 0, (len(names),)))
     x, v, time = fem.Function(space), ufl.TestFunction(space), fem.Constant(domain.mesh, 0.0)
     symbols = {"t": time}
-    symbols |= {k: fem.Constant(domain.mesh, float(p)) for k, p in (parameters or {}).items()}
+    symbols |= {k: fem.Constant(domain.mesh, number(k, p)) for k, p in (parameters or {}).items()}
     symbols |= {name: x[i] for i, name in enumerate(names)}
 
-    def evaluate(given: Any) -> Any:
+    def evaluate(given: Terms | Callable[..., Terms]) -> Any:
         if callable(given):
             wanted = inspect.signature(given).parameters.values()
             needed = [p.name for p in wanted if p.name in symbols or p.default is p.empty]
@@ -78,14 +82,19 @@ def sde(
         forcing=ufl.as_ufl(forcing) * domain.dx,
         time=time,
         names=names,
+        calculus=calculus,
     )
 
 
-def _nested(value: Any) -> Any:
-    if isinstance(value, Sequence | np.ndarray) or len(getattr(value, "ufl_shape", ())):
+def _nested(value: Any) -> Terms:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, np.floating):  # a long double, which has no Python type
+        return float(value)
+    if isinstance(value, Sequence) or len(getattr(value, "ufl_shape", ())):
         return [_nested(entry) for entry in value]
-    return value.item() if isinstance(value, np.generic) else value
+    return value
 
 
-def _is_zero(entry: Any) -> bool:
+def _is_zero(entry: Terms) -> bool:
     return isinstance(ufl.as_ufl(entry), ufl.constantvalue.Zero)

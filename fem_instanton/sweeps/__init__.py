@@ -1,1 +1,1 @@
-"""Forward, tangent and adjoint sweeps of a time scheme, as PETSc solves."""
+"""How does one time scheme run forward and backward?"""

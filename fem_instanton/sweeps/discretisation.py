@@ -3,8 +3,10 @@
 Compiled forms know no mesh, so moving a model means moving its coefficients, and no more.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+
+from mpi4py import MPI
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -12,11 +14,16 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ..domains.domain import Domain, Key
-from ..domains.fields import fields, is_nodal, local_size, owned_size
-from ..domains.interpolation import Interpolation
+from ..domains.dirichlet import impose
+from ..domains.domain import Domain
+from ..domains.fields import field_numbers, fields, is_nodal, local_size, owned_size, with_ghosts
+from ..domains.interpolation import Interpolation, in_time
+from ..domains.layout import Key
+from ..domains.states import at_time
+from ..runtime.parallel import in_step
 from ..statement.model import Model
 from .equations import Equations
+from .gauge import first_of, is_null
 
 
 class Discretisation:
@@ -39,7 +46,13 @@ class Discretisation:
         self.space = self.space_of(equations.u)
         self.owned, self.size = owned_size(self.space), local_size(self.space)
         self.time = fem.Constant(self.mesh, 0.0)
-        self.fixed, self.fixed_values = np.empty(0, np.int32), np.empty(0)  # Dirichlet dofs
+        self.count = len(self.model.names)
+        self.unknowns = self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
+        self.evolving = ~np.isin(np.arange(self.count), self.model.forms.constraints.algebraic)
+        self.floating: list[int] = []  # fields that are pinned at one dof, as any constant would do
+        self.is_sde = self.unknowns == self.count
+        self.fixed = np.empty(0, np.int32)  # Dirichlet dofs, and a row of values for each time
+        self.fixed_times, self.fixed_values = np.zeros(1), np.empty((1, 0))
 
     def space_of(self, symbol: ufl.Coefficient | ufl.Argument) -> fem.FunctionSpace:
         element = symbol.ufl_element()
@@ -55,17 +68,35 @@ class Discretisation:
         return self._functions[symbol]
 
     def constant(self, symbol: fem.Constant) -> fem.Constant:
-        return self.time if symbol is self.model._time else symbol
+        return self.time if symbol is self.model.forms.time else symbol
 
-    def state(self, given: fem.Function) -> np.ndarray:
+    def state(self, given: fem.Function, time: float = 0.0) -> np.ndarray:
         """The local values of a state that was placed here, with the Dirichlet values set."""
         values = self.function(given).x.array.copy()
-        values[self.fixed] = self.fixed_values
+        values[self.fixed] = self.boundary(np.array([time]))[0]
         return values
 
+    def boundary(self, times: np.ndarray) -> np.ndarray:
+        return in_time(self.fixed_times, self.fixed_values, times)
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        return with_ghosts(self.space, values[None])[0]
+
+    @cached_property
+    def field_of(self) -> np.ndarray:
+        """The field that each local value belongs to."""
+        return field_numbers(self.space)
+
+    def sizes(self, u: np.ndarray) -> np.ndarray:
+        """The largest magnitude in each field."""
+        sizes = np.zeros(self.count)
+        np.maximum.at(sizes, self.field_of[: self.owned], np.abs(u[: self.owned]))
+        self.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        return sizes
+
     def entities(self, integral_type: str, id: int) -> np.ndarray:
-        return self.domain._integrated(
-            integral_type, self.model.domain._key(id) if id >= 0 else None
+        return self.domain.layout.integrated(
+            integral_type, self.model.domain.layout.key(integral_type, id) if id >= 0 else None
         )
 
     def form(self, form: ufl.Form) -> fem.Form:
@@ -73,7 +104,7 @@ class Discretisation:
         for kind, id in sorted(_subdomains(form)):
             subdomains.setdefault(fem.IntegralType[kind], []).append((id, self.entities(kind, id)))
         return fem.create_form(
-            self.model._compile(form, self.comm),
+            self.model.forms.compile(form, self.comm),
             [self.space_of(argument) for argument in form.arguments()],
             self.mesh,
             subdomains,
@@ -93,15 +124,71 @@ class Discretisation:
         matrix.assemble()
         return matrix
 
+    def pin_constants(self, about: np.ndarray) -> None:
+        """Fix one dof of each field whose constant neither the mass nor the drift can see."""
+        owned, jacobian = self.field_of[: self.owned], self.jacobian(about)
+        self.constrain(jacobian)
+        pins = np.zeros(self.size)
+        for field in range(self.count):
+            if is_null(self.mass, owned == field) and is_null(jacobian, owned == field):
+                self.floating.append(field)
+                pins[: self.owned] += first_of(self.comm, owned == field)
+        pinned = np.flatnonzero(self.with_ghosts(pins)).astype(np.int32)
+        self.fixed = np.append(self.fixed, pinned)
+        self.fixed_values = np.pad(self.fixed_values, ((0, 0), (0, len(pinned))))
+
+    def centred(self, rows: np.ndarray) -> np.ndarray:
+        """Give each floating field the mean 0, in place, for a pin depends on the ranks."""
+        for field in self.floating:
+            means = (
+                self.comm.allreduce(rows[:, : self.owned] @ self._integrals(field)) / self.volume
+            )
+            rows[:, self.field_of == field] -= means[:, None]
+        return rows
+
+    def _integrals(self, field: int) -> np.ndarray:
+        """Those of the basis functions of one field."""
+        ones, product = self.gram.createVecs()
+        ones.array[:] = self.field_of[: self.owned] == field
+        self.gram.mult(ones, product)
+        return product.array.copy()
+
     def constrain(self, matrix: PETSc.Mat) -> None:
         """Make the Dirichlet rows and columns those of the identity."""
-        if self.model._bcs:
+        if self.model.forms.bcs or self.floating:
             rows = matrix.getOwnershipRange()[0] + self.fixed[self.fixed < self.owned]
             matrix.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
 
     @cached_property
     def mass(self) -> PETSc.Mat:
-        return self.matrix(self.equations.mass)
+        form = self.model.forms.mass
+        return self.gram if form is None else self.matrix(form)
+
+    @cached_property
+    def gram(self) -> PETSc.Mat:
+        """The matrix of the L² product."""
+        return self.matrix(self.equations.gram)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The diagonal of `gram`."""
+        return self.gram.getDiagonal().array.copy()
+
+    @cached_property
+    def volume(self) -> float:
+        """That of the domain."""
+        return self.comm.allreduce(float(self._integrals(0).sum()))
+
+    @cached_property
+    def _drift_jacobian(self) -> fem.Form:
+        return self.form(self.equations.drift_jacobian)
+
+    def jacobian(self, u: np.ndarray, time: float = 0.0) -> PETSc.Mat:
+        """That of the drift."""
+        self.function(self.equations.u).x.array[:], self.time.value = u, time
+        matrix = dolfinx.fem.petsc.assemble_matrix(self._drift_jacobian)
+        matrix.assemble()
+        return matrix
 
 
 def _subdomains(form: ufl.Form) -> set[tuple[str, int]]:
@@ -111,11 +198,14 @@ def _subdomains(form: ufl.Form) -> set[tuple[str, int]]:
 
 def groups_used(model: Model, forms: Iterable[ufl.Form]) -> set[Key]:
     """The regions and boundaries that another mesh must have to carry the model and `forms`."""
-    return {model.domain._key(id) for f in _with_model(model, forms) for _, id in _subdomains(f)}
+    return {
+        model.domain.layout.key(*pair) for f in _with_model(model, forms) for pair in _subdomains(f)
+    }
 
 
 def _with_model(model: Model, forms: Iterable[ufl.Form]) -> list[ufl.Form]:
-    return [model._drift, model._forcing, *forms]
+    mass = [] if model.forms.mass is None else [model.forms.mass]
+    return [model.forms.drift, model.forms.forcing, *mass, *forms]
 
 
 def data(model: Model, forms: Iterable[ufl.Form]) -> list[fem.Function]:
@@ -126,48 +216,76 @@ def data(model: Model, forms: Iterable[ufl.Form]) -> list[fem.Function]:
 
 def is_movable(model: Model, forms: Iterable[ufl.Form]) -> bool:
     """Whether the data can be interpolated; values at quadrature points, for one, cannot."""
-    return all(is_nodal(f.ufl_element()) for f in data(model, forms))
+    sided = any(model.domain.layout.groups[key].given for key in groups_used(model, forms))
+    return not sided and all(is_nodal(f.ufl_element()) for f in data(model, forms))
 
 
 def discretise(
     equations: Equations,
     domain: Domain | None,
     forms: Iterable[ufl.Form] = (),
-    states: Iterable[fem.Function] = (),
+    states: Sequence[fem.Function] = (),
+    times: np.ndarray | None = None,
 ) -> Discretisation | None:
     """Bring the model, the data in `forms` and some `states` to `domain`.
 
-    Collective on the model's ranks; `domain` is None on those that take no part in it.
+    Boundary values that move are read at `times`. Collective on the model's ranks; `domain` is
+    None on those that take no part in it.
     """
     model, space = equations.model, equations.space
     boundary, marked = fem.Function(space), fem.Function(space)
-    for bc in model._bcs:
-        bc.set(boundary.x.array)
-        marked.x.array[bc.dof_indices()[0]] = 1
-    given = [*data(model, forms), *states, *([boundary, marked] if model._bcs else [])]
-    for function in given:
-        function.x.scatter_forward()
-    result: Discretisation | None
+    given = [*data(model, forms), *states]
+    result: Discretisation | None = None
     if domain is model.domain:
-        result = Discretisation(
-            equations, domain, {f: f for f in given}, {space.ufl_element(): space}
-        )
-    else:
-        result = Discretisation(equations, domain, {}, {}) if domain else None
-        maps: dict[int, Interpolation] = {}
-        for function in given:
-            source, target = function.function_space, result.function(function) if result else None
-            if id(source) not in maps:
-                targets = [] if target is None else fields(target.function_space)
-                maps[id(source)] = Interpolation(model.domain.comm, fields(source), targets)
-            values = np.empty(0) if target is None else target.x.array
-            maps[id(source)].apply(function.x.array[None], values[None])
-            if target is not None:
-                target.x.scatter_forward()
-    if result and model._bcs:
-        # Only on a constrained facet does the interpolated indicator reach 1.
-        result.fixed = np.flatnonzero(abs(result.function(marked).x.array - 1) < 1e-6).astype(
-            np.int32
-        )
-        result.fixed_values = result.function(boundary).x.array[result.fixed]
+        functions = {f: f for f in (*given, boundary, marked)}
+        result = Discretisation(equations, domain, functions, {space.ufl_element(): space})
+    elif domain:
+        result = Discretisation(equations, domain, {}, {})
+    maps: dict[int, Interpolation] = {}
+
+    def move(function: fem.Function) -> np.ndarray:
+        function.x.scatter_forward()
+        if domain is model.domain:
+            return function.x.array
+        source, target = function.function_space, result.function(function) if result else None
+        if id(source) not in maps:
+            targets = [] if target is None else fields(target.function_space)
+            maps[id(source)] = Interpolation(model.domain.comm, fields(source), targets)
+        values = np.empty(0) if target is None else target.x.array
+        maps[id(source)].apply(function.x.array[None], values[None])
+        if target is not None:
+            target.x.scatter_forward()
+        return values
+
+    for function in given:
+        move(function)
+    if model.forms.bcs:
+        _bring_boundary(model, result, move, boundary, marked, times)
+    if model.forms.mass is not None:
+        with in_step(model.domain.comm):
+            if result:
+                result.pin_constants(result.function(states[0]).x.array)
     return result
+
+
+def _bring_boundary(
+    model: Model,
+    result: Discretisation | None,
+    move: Callable[[fem.Function], np.ndarray],
+    boundary: fem.Function,
+    marked: fem.Function,
+    times: np.ndarray | None,
+) -> None:
+    for bc in model.forms.bcs:
+        marked.x.array[bc.dof_indices()[0]] = 1
+    # The interpolated indicator is 1 on a constrained facet, and nearly so on a chord of it.
+    indicator, rows = move(marked), []
+    fixed = np.flatnonzero(indicator > 0.8).astype(np.int32)
+    if times is None or not model.forms.moving_boundary:
+        times = np.zeros(1)
+    for time in times:
+        with at_time(model.forms.time, time):
+            impose(model.forms.bcs, boundary)
+        rows.append(move(boundary)[fixed] / indicator[fixed])
+    if result:
+        result.fixed, result.fixed_times, result.fixed_values = fixed, times, np.array(rows)

@@ -16,13 +16,15 @@ class Equations:
 
     def __init__(self, model: Model, ito: bool = False) -> None:
         self.model, self.u, self.space = model, model.state, model.state.function_space
-        self.etas = [source.eta for source in model._sources]
+        self.etas = [source.eta for source in model.forms.sources]
         self.du, self.multiplier, self.dmultiplier, self.frozen = (
             ufl.Coefficient(self.space) for _ in range(4)
         )
         self.detas = [ufl.Coefficient(eta.ufl_function_space()) for eta in self.etas]
-        self.forcing = ufl.replace(model._forcing, {self.u: self.frozen}) if ito else model._forcing
-        self.rate = model._drift + self.forcing
+        self.forcing = (
+            ufl.replace(model.forms.forcing, {self.u: self.frozen}) if ito else model.forms.forcing
+        )
+        self.rate = model.forms.drift + self.forcing
 
     def _tested(self, form: ufl.Form) -> ufl.Form:
         return ufl.replace(form, {form.arguments()[0]: self.multiplier})
@@ -37,13 +39,13 @@ class Equations:
         return ufl.derivative(form, *zip(*(p for p in pairs if p[0] in form.coefficients())))
 
     @cached_property
-    def mass(self) -> ufl.Form:
+    def gram(self) -> ufl.Form:
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         return ufl.inner(u, v) * self.model.domain.dx
 
     @cached_property
     def drift_jacobian(self) -> ufl.Form:
-        return ufl.derivative(self.model._drift, self.u)
+        return ufl.derivative(self.model.forms.drift, self.u)
 
     @cached_property
     def jacobian(self) -> ufl.Form:
@@ -52,7 +54,7 @@ class Equations:
     @cached_property
     def constant_diffusion(self) -> bool:
         terms = diffusion(self.drift_jacobian)
-        in_time = any(c is self.model._time for c in terms.constants())
+        in_time = any(c is self.model.forms.time for c in terms.constants())
         return not in_time and self.u not in terms.coefficients()
 
     @cached_property

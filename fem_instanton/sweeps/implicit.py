@@ -1,97 +1,107 @@
-"""The stage solves of the fully implicit scheme. Each returns True if it failed."""
+"""The SNES and the matrix with which `newton.c` solves the stages of the fully implicit scheme."""
 
-from typing import TYPE_CHECKING, Any
+import ctypes
 
-import dolfinx.fem.petsc
 import numpy as np
 from petsc4py import PETSc
 
+from ..domains.fields import global_indices
+from ..runtime.errors import InputError
 from ..runtime.options import petsc_defaults
-from .native import loop
-from .solvers import configure
-
-if TYPE_CHECKING:
-    from .sweeps import Sweeps
+from .kernels import Kernel
+from .native import Operator, handle, loop, petsc_function, pointer
+from .solvers import configure_step, newton_solver
+from .stepper import Stepper
 
 
 class ImplicitStages:
-    """Solves M (Y − Y₀) / (d dt) = F(Y) with SNES, and its linearisation about the tape."""
+    """The `Newton` of `loop.h`, for the kernel of a `jacobian` that reads one sweep's tapes."""
 
-    def __init__(self, sweeps: "Sweeps") -> None:
-        self.sweeps, self.stepper = sweeps, sweeps.stepper
-        d = self.d = sweeps.stepper.d
-        self.diagonal, self.dt = self.stepper.scheme.d, self.stepper.dt
-        self.jacobian = d.form(d.equations.jacobian)
-        self.matrix = dolfinx.fem.petsc.create_matrix(self.jacobian)
-        self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self.x, self.rhs = self.matrix.createVecs()
-        self.change = self.x.duplicate()
-        self.at = (0, 0)
-        self._linearise(sweeps.start)
-        self.snes = PETSc.SNES().create(d.comm)
-        self.snes.setFunction(self._residual, self.rhs.duplicate())
-        self.snes.setJacobian(lambda _, y, *__: self._linearise(self._load(y.array_r)), self.matrix)
-        # Newton's last step squares this error, so the gradient stays exact.
-        self.snes.setTolerances(rtol=1e-13, stol=1e-9, max_it=50)
-        self.snes.getLineSearch().setType("basic")  # backtracking crawls on a stiff residual
-        configure(
-            self.snes.ksp,
-            d,
-            self.matrix,
-            d.mass.getDiagonal().array / self.dt,
-            symmetric=False,
-            reused=False,
+    def __init__(self, stepper: Stepper, jacobian: Kernel, about: np.ndarray) -> None:
+        discrete, ffi = stepper.discrete, loop().ffi
+        self._alive: list[object] = [jacobian]
+        self.matrix, entries, masses = self._matrix(stepper, jacobian)
+        self.snes = PETSc.SNES().create(discrete.comm)
+        self.ksp = self._configure(stepper, about)
+        unknown, residual = self.matrix.createVecs()
+        solvers = {
+            "solve": Operator("KSPSolve", self.ksp, self.matrix),
+            "solve_transpose": Operator("KSPSolveTranspose", self.ksp, self.matrix),
+        }
+        arrays = {name: np.zeros(discrete.size) for name in ("base", "increment", "previous")}
+        arrays |= {"entries": entries, "mass": masses, "field_of": discrete.field_of}
+        arrays["changes"] = np.zeros(discrete.count)
+        self._alive += [unknown, residual, solvers, arrays]
+        self.c = ffi.new(
+            "Newton *",
+            {
+                "snes": handle(self.snes),
+                "matrix": handle(self.matrix),
+                "unknown": handle(unknown),
+                "jacobian": jacobian.c,
+                "cell_entries": sum(dofs.size * dofs.shape[1] for dofs in jacobian.rows),
+                "mass_entries": len(masses),
+                "fields": discrete.count,
+                "tolerance": 1e-14,  # so that the gradient stays exact
+                # A factorisation costs little in 1D, and many iterations' worth in 2D.
+                "contraction": 0.01 if discrete.mesh.topology.dim == 1 else 0.1,
+                **{name: pointer(array) for name, array in arrays.items()},
+                **{name: operator.c[0] for name, operator in solvers.items()},
+            },
         )
+        self._call("SNESSetFunction", [residual], "newton_residual")
+        self._call("SNESSetJacobian", [self.matrix, self.matrix], "newton_jacobian")
+        self._call("SNESSetConvergenceTest", [], "newton_test", 0)
+
+    def _call(self, name: str, objects: list[PETSc.Object], callback: str, *last: int) -> None:
+        """Hand SNES a callback in C, for which petsc4py has no way."""
+        ffi = loop().ffi
+        pointers = ffi.addressof(loop().lib, callback), self.c
+        addresses = [self.snes.handle, *(o.handle for o in objects)]
+        addresses += [*(int(ffi.cast("uintptr_t", p)) for p in pointers), *last]
+        if code := petsc_function(name)(*map(ctypes.c_void_p, addresses)):
+            raise PETSc.Error(code)
+
+    def _matrix(
+        self, stepper: Stepper, jacobian: Kernel
+    ) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
+        """A matrix that sums a list of entries: the cells', the mass's and the Dirichlet ones."""
+        discrete = stepper.discrete
+        numbers, (first, _) = global_indices(discrete.space), stepper.mass.getOwnershipRange()
+        starts, columns, masses = stepper.mass.getValuesCSR()
+        rows = [np.repeat(numbers[dofs], dofs.shape[1], axis=1).ravel() for dofs in jacobian.rows]
+        rows.append(first + np.repeat(np.arange(discrete.owned), np.diff(starts)))
+        across = [np.tile(numbers[dofs], dofs.shape[1]).ravel() for dofs in jacobian.rows]
+        i, j = np.concatenate(rows), np.concatenate([*across, columns])
+        fixed = numbers[discrete.fixed[discrete.fixed < discrete.owned]]
+        everywhere = np.concatenate(discrete.comm.allgather(fixed))  # a row reaches past the ghosts
+        i[np.isin(i, everywhere) | np.isin(j, everywhere)] = -1  # which PETSc skips
+        matrix = PETSc.Mat().create(discrete.comm)
+        matrix.setSizes(stepper.mass.sizes)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(*(np.append(k, fixed).astype(PETSc.IntType) for k in (i, j)))
+        return matrix, np.ones(len(i) + len(fixed)), masses
+
+    def _configure(self, stepper: Stepper, about: np.ndarray) -> PETSc.KSP:
+        """Choose the linear solvers on the matrix of a typical stage; return the derivatives'."""
+        discrete, snes = stepper.discrete, self.snes
+        typical = stepper.step_matrix(about)
+        discrete.constrain(typical)
+        snes.setTolerances(max_it=40)
+        snes.setDivergenceTolerance(-1)
+        snes.getLineSearch().setType("basic")  # backtracking crawls on a stiff residual
+        configure_step(snes.ksp, discrete, typical, stepper.dt, False, reused=False)
         with petsc_defaults():
-            self.snes.setFromOptions()
-
-    def _load(self, owned: np.ndarray) -> np.ndarray:
-        stage = self.sweeps.stage(*self.at)
-        stage[: self.d.owned] = owned
-        return self.stepper.halo(stage)
-
-    def _residual(self, _: Any, y: PETSc.Vec, out: PETSc.Vec) -> None:
-        d = self.d
-        self._load(y.array_r)
-        rate = self.sweeps.rate.assemble(d.size, self.stepper.time(*self.at), *self.at)
-        self.change.array[:] = (y.array_r - self.before[: d.owned]) / self.dt
-        self.stepper.mass.mult(self.change, out)
-        out.array[:] -= self.diagonal * self.stepper.halo(rate, reverse=True)[: d.owned]
-        out.array[d.fixed[d.fixed < d.owned]] = 0
-
-    def _linearise(self, state: np.ndarray) -> None:
-        d, equations, step = self.d, self.d.equations, self.at[0]
-        d.function(equations.u).x.array[:] = state
-        d.function(equations.frozen).x.array[:] = self.sweeps.path[step]
-        for control, eta, tape in zip(self.stepper.controls, equations.etas, self.sweeps.etas):
-            control.load(tape[step], d.function(eta))
-        d.time.value = self.stepper.time(*self.at)
-        self.matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self.matrix, self.jacobian)
-        self.matrix.assemble()
-        self.matrix.scale(-self.diagonal)
-        self.matrix.axpy(1 / self.dt, self.stepper.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        d.constrain(self.matrix)
-
-    def _view(self, address: Any) -> np.ndarray:
-        return np.frombuffer(loop().ffi.buffer(address, 8 * self.d.owned))
-
-    def newton(self, step: int, stage: int, _: Any, out: Any) -> bool:
-        self.at, owned = (step, stage), self.d.owned
-        self.before = self.sweeps.stage(step, stage).copy()
-        self.x.array[:] = self.before[:owned]
-        self.snes.solve(None, self.x)
-        self.sweeps.stage(step, stage)[:] = self.before  # the loop adds the increment itself
-        self._view(out)[:] = (self.x.array_r - self.before[:owned]) / self.diagonal
-        return self.snes.reason < 0
-
-    def linear(self, step: int, stage: int, rhs: Any, out: Any, transpose: bool = False) -> bool:
-        self.at, ksp = (step, stage), self.snes.ksp
-        self._linearise(self.sweeps.stage(step, stage))
-        self.rhs.array[:] = self._view(rhs)
-        (ksp.solveTranspose if transpose else ksp.solve)(self.rhs, self.x)
-        self._view(out)[:] = self.x.array_r
-        return ksp.reason < 0
-
-    def transposed(self, step: int, stage: int, rhs: Any, out: Any) -> bool:
-        return self.linear(step, stage, rhs, out, transpose=True)
+            snes.setFromOptions()
+        if snes.type.startswith("ksp"):
+            raise InputError(
+                f"-snes_type {snes.type} stops before a stage is solved. Remove that option, or "
+                'use scheme="linear".'
+            )
+        exact = snes.ksp
+        if exact.pc.type != "fieldsplit":  # whose blocks a reset would forget
+            exact.reset()
+        exact.setOperators(self.matrix)
+        if rough := newton_solver(discrete, exact):
+            snes.setKSP(rough)
+        return exact

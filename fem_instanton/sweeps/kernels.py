@@ -1,61 +1,160 @@
-"""Linear forms, laid out so that `loop.c` can assemble them from tapes."""
+"""Forms, laid out so that `loop.c` can assemble them from tapes."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import cpp
+from ufl.algorithms import expand_derivatives
 
 from ..domains.fields import cell_dofs
 from ..runtime.errors import InputError
-from .discretisation import Discretisation
-from .native import Tape, loop, pointer
+from ..runtime.lanes import LANES
+from .discretisation import Discretisation, data
+from .native import CData, Tape, loop, pointer
+from .placement import is_large
+from .sliced import Sliced
+from .terms import split_linear
 
 # In the order of UFCx, with the shape of one entity: (sides, cell and local number).
 _INTEGRALS = {"cell": (1, 1), "exterior_facet": (1, 2), "interior_facet": (2, 2), "vertex": (1, 2)}
 
+type Input = tuple[Tape, np.ndarray]  # a symbol's values, and its cell dofs
+
+
+class Kernel:
+    """`rows` has, for each integral of a bilinear form, the dofs that each entity adds to."""
+
+    def __init__(self, c: CData, rows: list[np.ndarray], alive: list[object]) -> None:
+        self.c, self.rows, self._alive = c, rows, alive
+
+    def assemble(self, size: int, time: float, step: int = 0, stage: int = 0) -> np.ndarray:
+        """This rank's share of the form, with ghost entries not yet sent to their owners."""
+        out = np.zeros(size)
+        loop().lib.assemble(self.c, step, stage, time, pointer(out))
+        return out
+
+
+class Region:
+    """The entities of one integral, with the tables that all kernels on them share."""
+
+    def __init__(self, discrete: Discretisation, kind: str, id: int, lanes: int) -> None:
+        self.mesh, self.kind, self.lanes = discrete.mesh, kind, lanes
+        self.entities = discrete.entities(kind, id).reshape(-1, *_INTEGRALS[kind])
+        self.cells, self.sides = self.entities[..., 0], self.entities.shape[1]
+        self.local = None if kind == "cell" else np.ascontiguousarray(self.entities[..., 1])
+        self._tables: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def table(self, dofs: np.ndarray) -> np.ndarray:
+        """The `dofs` of each entity's cells, in a row."""
+        if dofs.ctypes.data not in self._tables:
+            self._tables[dofs.ctypes.data] = dofs, self._rows(dofs.astype(np.int32)[self.cells])
+        return self._tables[dofs.ctypes.data][1]
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        return self._rows(self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells]])
+
+    @cached_property
+    def permutations(self) -> np.ndarray:
+        topology = self.mesh.topology
+        topology.create_entity_permutations()
+        facets = cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1)
+        return topology.get_facet_permutations()[self.cells * facets + self.local]
+
+    def _rows(self, values: np.ndarray) -> np.ndarray:
+        rows = values.reshape(len(values), math.prod(values.shape[1:]))
+        rows = np.vstack([rows, *[rows[-1:]] * (-len(rows) % self.lanes)])
+        batches = rows.reshape(-1, self.lanes, rows.shape[1]).mT
+        return np.ascontiguousarray(batches).reshape(rows.shape)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A form as matrices, by the symbol that each multiplies, and as forms with their lanes."""
+
+    matrices: dict[ufl.Coefficient, Sliced]
+    forms: list[tuple[ufl.Form, int]]
+
 
 class Assembler:
-    """Makes the kernels of one mesh, which share their index tables."""
+    """Makes the kernels of one mesh."""
 
-    def __init__(self, discretisation: Discretisation) -> None:
-        self.discretisation = discretisation
-        self._tables: dict[tuple[int, str, int], tuple[Any, np.ndarray]] = {}
-        self._coordinates: dict[tuple[str, int], np.ndarray] = {}
+    def __init__(self, discrete: Discretisation) -> None:
+        self.discrete = discrete
+        self._regions: dict[tuple[str, int, int], Region] = {}
+        self._parts: dict[int, tuple[ufl.Form, Parts]] = {}
 
     def kernel(
-        self,
-        form: ufl.Form,
-        tapes: Mapping[ufl.Coefficient, tuple[Tape, np.ndarray]],
-        rows: np.ndarray,
-    ) -> "Kernel":
-        """`tapes` gives each unknown's tape and cell dofs; `rows` are the result's cell dofs."""
-        d, ffi = self.discretisation, loop().ffi
-        compiled = d.model._compile(form, d.comm)
-        ufcx = compiled.ufcx_form
-        positions = ufcx.original_coefficient_positions
-        symbols = [form.coefficients()[positions[i]] for i in range(ufcx.num_coefficients)]
-        inputs = [tapes.get(symbol) or self._given(symbol) for symbol in symbols]
-        alive: list[Any] = [self, compiled, inputs]
-        integrals = []
-        for i, kind in enumerate(_INTEGRALS):
-            for j in range(ufcx.form_integral_offsets[i], ufcx.form_integral_offsets[i + 1]):
-                integral, id = ufcx.form_integrals[j], ufcx.form_integral_ids[j]
-                address = int(
-                    compiled.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64)
-                )
-                fields = self._integral(integral, kind, id, inputs, rows, alive)
-                integrals.append(fields | {"tabulate": ffi.cast("void *", address)})
-        values = [np.ravel(d.constant(c).value) for c in form.constants()]
-        starts = np.cumsum([0, *map(len, values)])
-        time = [at for at, c in zip(starts, form.constants()) if c is d.model._time]
-        constants, array = np.concatenate([*values, [0.0]]), ffi.new("Integral[]", integrals)
-        c = ffi.new("Form *", [array, len(integrals), pointer(constants), time[0] if time else -1])
-        return Kernel(c, [alive, constants, array])
+        self, form: ufl.Form, tapes: Mapping[ufl.Coefficient, Input], rows: np.ndarray
+    ) -> Kernel:
+        """`rows` are the result's cell dofs."""
+        discrete, ffi = self.discrete, loop().ffi
+        given = {c: tapes.get(c) or self._given(c) for c in form.coefficients()}
+        if id(form) not in self._parts:
+            self._parts[id(form)] = form, self._split(form, given, rows)
+        parts = self._parts[id(form)][1]
+        integrals, tables, alive = [], [], []
+        for part, lanes in parts.forms:
+            affine = lanes > 1 and discrete.domain.layout.affine
+            compiled = discrete.model.forms.compile(part, discrete.comm, lanes > 1, affine)
+            ufcx, address = compiled.ufcx_form, compiled.module.ffi.cast
+            positions = ufcx.original_coefficient_positions
+            inputs = [
+                given[part.coefficients()[positions[i]]] for i in range(ufcx.num_coefficients)
+            ]
+            constants, time = self._constants(part)
+            alive += [compiled, constants]
+            for i, kind in enumerate(_INTEGRALS):
+                for j in range(ufcx.form_integral_offsets[i], ufcx.form_integral_offsets[i + 1]):
+                    region = self._region(kind, ufcx.form_integral_ids[j], lanes)
+                    integral = ufcx.form_integrals[j]
+                    tabulate = int(address("uintptr_t", integral.tabulate_tensor_float64))
+                    tables.append(region.table(rows))
+                    fields = _fields(integral, region, inputs, tables[-1])
+                    fields |= {"constants": pointer(constants), "time": time}
+                    integrals.append(fields | {"tabulate": ffi.cast("void *", tabulate)})
+        products = [matrix.times(given[symbol][0]) for symbol, matrix in parts.matrices.items()]
+        arrays = ffi.new("Integral[]", integrals), ffi.new("Product[]", products)
+        c = ffi.new("Form *", [arrays[0], len(integrals), arrays[1], len(products)])
+        return Kernel(c, tables, [self, given, alive, integrals, arrays])
 
-    def _given(self, symbol: ufl.Coefficient) -> tuple[Tape, np.ndarray]:
-        function = self.discretisation.function(symbol)
+    def _split(
+        self, form: ufl.Form, inputs: Mapping[ufl.Coefficient, Input], rows: np.ndarray
+    ) -> Parts:
+        discrete, matrices = self.discrete, {}
+        if len(form.arguments()) > 1 or discrete.is_sde:
+            return Parts({}, [(form, 1)])
+        if is_large(discrete.model):
+            # On a small mesh, matrices would not repay the compiling of their forms.
+            varying = {discrete.model.forms.time, *inputs} - set(data(discrete.model, []))
+            linear, form = split_linear(form, varying)
+            for symbol, bilinear in linear.items():
+                matrices[symbol] = Sliced(discrete, bilinear, rows, inputs[symbol][1])
+        cells = ufl.Form(form.integrals_by_type("cell"))
+        others = ufl.Form([i for i in form.integrals() if i.integral_type() != "cell"])
+        forms = (cells, LANES), (others, 1)
+        return Parts(
+            matrices, [(f, lanes) for f, lanes in forms if not expand_derivatives(f).empty()]
+        )
+
+    def _region(self, kind: str, id: int, lanes: int) -> Region:
+        if (kind, id, lanes) not in self._regions:
+            self._regions[kind, id, lanes] = Region(self.discrete, kind, id, lanes)
+        return self._regions[kind, id, lanes]
+
+    def _constants(self, form: ufl.Form) -> tuple[np.ndarray, int]:
+        """Their values, and the place of the time among them, or -1."""
+        values = [np.ravel(self.discrete.constant(c).value) for c in form.constants()]
+        starts, time = np.cumsum([0, *map(len, values)]), self.discrete.model.forms.time
+        places = (at for at, c in zip(starts, form.constants()) if c is time)
+        return np.concatenate([*values, [0.0]]), next(places, -1)
+
+    def _given(self, symbol: ufl.Coefficient) -> Input:
+        function = self.discrete.function(symbol)
         if function.function_space.element.needs_dof_transformations:
             raise InputError(
                 f"The coefficient {symbol} lies in an H(div) or H(curl) space. "
@@ -63,61 +162,28 @@ class Assembler:
             )
         return Tape(function.x.array), cell_dofs(function.function_space)
 
-    def _integral(
-        self,
-        integral: Any,
-        kind: str,
-        id: int,
-        inputs: list[tuple[Tape, np.ndarray]],
-        rows: np.ndarray,
-        alive: list[Any],
-    ) -> dict[str, Any]:
-        mesh, ffi = self.discretisation.mesh, loop().ffi
-        entities = self.discretisation.entities(kind, id).reshape(-1, *_INTEGRALS[kind])
-        cells, sides = entities[..., 0], entities.shape[1]
 
-        def table(dofs: np.ndarray) -> tuple[Any, int]:
-            key = (dofs.ctypes.data, kind, id)
-            if key not in self._tables:
-                self._tables[key] = dofs, np.ascontiguousarray(dofs[cells], np.int32)
-            return pointer(self._tables[key][1]), sides * dofs.shape[1]
-
-        nodes = mesh.geometry.dofmaps[0]
-        if (kind, id) not in self._coordinates:
-            self._coordinates[kind, id] = mesh.geometry.x[nodes[cells]]
-        gathers, offset = [], 0
-        for k, (tape, dofs) in enumerate(inputs):
-            if integral.enabled_coefficients[k]:
-                gathers.append((tape.c, *table(dofs), offset))
-            offset += sides * dofs.shape[1]
-        local = None if kind == "cell" else np.ascontiguousarray(entities[..., 1])
-        permutation = None
-        if integral.needs_facet_permutations:
-            mesh.topology.create_entity_permutations()
-            facets = cpp.mesh.cell_num_entities(mesh.topology.cell_type, mesh.topology.dim - 1)
-            permutation = mesh.topology.get_facet_permutations()[cells * facets + local]
-        array = ffi.new("Gather[]", gathers)
-        alive += [array, local, permutation]
-        return {
-            "entities": len(entities),
-            "sides": sides,
-            "local": pointer(local),
-            "permutation": pointer(permutation),
-            "inputs": array,
-            "input_count": len(gathers),
-            "input_width": offset,
-            "x": pointer(self._coordinates[kind, id]),
-            "x_width": 3 * sides * nodes.shape[1],
-            **dict(zip(("dofs", "width"), table(rows))),
-        }
-
-
-class Kernel:
-    def __init__(self, c: Any, alive: list[Any]) -> None:
-        self.c, self._alive = c, alive
-
-    def assemble(self, size: int, time: float, step: int = 0, stage: int = 0) -> np.ndarray:
-        """This rank's share of the form, with ghost entries not yet sent to their owners."""
-        out = np.zeros(size)
-        loop().lib.assemble(self.c, step, stage, time, pointer(out))
-        return out
+def _fields(
+    integral: CData, region: Region, inputs: list[Input], rows: np.ndarray
+) -> dict[str, object]:
+    """Those of an `Integral` in loop.h."""
+    gathers, offset = [], 0
+    for k, (tape, dofs) in enumerate(inputs):
+        width = region.sides * dofs.shape[1]
+        if integral.enabled_coefficients[k]:
+            gathers.append((tape.c, pointer(region.table(dofs)), width, offset))
+        offset += width
+    return {
+        "entities": len(region.entities),
+        "sides": region.sides,
+        "lanes": region.lanes,
+        "local": pointer(region.local),
+        "permutation": pointer(region.permutations if integral.needs_facet_permutations else None),
+        "inputs": loop().ffi.new("Gather[]", gathers),
+        "input_count": len(gathers),
+        "input_width": offset,
+        "x": pointer(region.x),
+        "x_width": region.x.shape[1],
+        "dofs": pointer(rows),
+        "width": rows.shape[1],
+    }

@@ -1,110 +1,23 @@
 /* The step of schemes.py and its exact transpose, on FFCx's kernels and PETSc's solves.
    On a small mesh, Python's overhead for each step would cost several times the arithmetic. */
-#include <string.h>
 
-#define TRY(call) do { if (call) return 1; } while (0)
-
-typedef void (*Tabulate)(double *, const double *, const double *, const double *, const int *,
-                         const unsigned char *, void *);
-
-static double *row(const Tape *tape, long step, int stage) {
-  return tape->data + step * tape->step + stage * tape->stage;
-}
-
-static void zero(long n, double *x) { memset(x, 0, n * sizeof *x); }
-
-/* out = x + a y; out may be x. */
-static void add(long n, double *out, const double *x, double a, const double *y) {
-  for (long k = 0; k < n; k++) out[k] = x[k] + a * y[k];
-}
-
-/* The inner loops have a handful of turns, which vector code only slows down. */
-#if defined(__GNUC__) && !defined(__clang__)
-__attribute__((optimize("no-tree-vectorize", "no-tree-loop-distribute-patterns")))
-#endif
-static void integrate(const Integral *integral, const double *c, long step, int stage,
-                      double *restrict out) {
-  const Integral it = *integral;
-  const double *sources[it.input_count + 1];
-  double w[it.input_width + 1], result[it.width];
-  for (int j = 0; j < it.input_count; j++) sources[j] = row(it.inputs[j].tape, step, stage);
-  for (int k = 0; k < it.width; k++) result[k] = 0;
-  for (long e = 0; e < it.entities; e++) {
-    for (int j = 0; j < it.input_count; j++) {
-      const Gather g = it.inputs[j];
-      for (int k = 0; k < g.width; k++) w[g.offset + k] = sources[j][g.dofs[e * g.width + k]];
-    }
-    ((Tabulate)it.tabulate)(result, w, c, it.x + e * it.x_width,
-                            it.local ? it.local + e * it.sides : NULL,
-                            it.permutation ? it.permutation + e * it.sides : NULL, NULL);
-    for (int k = 0; k < it.width; k++) {
-      out[it.dofs[e * it.width + k]] += result[k];
-      result[k] = 0;
-    }
+/* Solves with W, or with its transpose. `given` is the solution on the Dirichlet dofs, if not 0. */
+static int solve(const Stepper *s, const Sweep *sweep, int transpose, int n, int i, const double *given,
+                 double *rhs, double *out) {
+  const Operator *op = transpose ? &s->solve_transpose : &s->solve;
+  if (sweep->newton) {
+    op = transpose ? &sweep->newton->solve_transpose : &sweep->newton->solve;
+    TRY(linearise(s, sweep, n, i));
   }
-}
-
-void assemble(const Form *form, long step, int stage, double time, double *out) {
-  if (form->time >= 0) form->constants[form->time] = time;
-  for (int i = 0; i < form->count; i++)
-    if (form->integrals[i].entities) integrate(form->integrals + i, form->constants, step, stage, out);
-}
-
-static int place(const Stepper *s, void *vec, double *array) {
-  return ((int (*)(void *, double *))s->petsc.place)(vec, array);
-}
-
-static int reset(const Stepper *s, void *vec) { return ((int (*)(void *))s->petsc.reset)(vec); }
-
-static int apply(const Stepper *s, const Operator *op, double *in, double *out) {
-  int reason = 1;
-  TRY(place(s, op->in, in) || place(s, op->out, out));
-  int failed = ((int (*)(void *, void *, void *))op->function)(op->object, op->in, op->out);
-  if (op->reason) ((int (*)(void *, int *))op->reason)(op->object, &reason);
-  return reset(s, op->in) || reset(s, op->out) || failed || reason < 0;
-}
-
-/* Maps a step's z to the values of one noise, or back by the transpose. */
-int colour(const Stepper *s, int noise, double *z, double *values, int transpose) {
-  const Noise *it = s->noises + noise;
-  double *in = transpose ? values : z + it->offset, *out = transpose ? z + it->offset : values;
-  if (!it->diagonal) return apply(s, transpose ? &it->transpose : &it->map, in, out);
-  for (long k = 0; k < it->size - 1; k++) out[k] = it->diagonal[k] * in[k];
-  return 0;
-}
-
-/* Copies owned values to their ghosts or, in reverse, adds ghosts to their owners. */
-int halo(const Stepper *s, double *values, int reverse) {
-  typedef int (*Update)(void *, int, int);
-  const int mode = reverse ? 2 : 1; /* ADD_VALUES, INSERT_VALUES */
-  if (!s->ghosted) return 0;
-  return place(s, s->ghosted, values) || ((Update)s->petsc.ghost_begin)(s->ghosted, mode, reverse) ||
-         ((Update)s->petsc.ghost_end)(s->ghosted, mode, reverse) || reset(s, s->ghosted);
-}
-
-static int dot(const Stepper *s, long n, const double *x, const double *y, double *total) {
-  double sum = 0;
-#pragma omp simd reduction(+ : sum)
-  for (long k = 0; k < n; k++) sum += x[k] * y[k];
-  *total = sum;
-  if (!s->summand) return 0;
-  return place(s, s->summand, &sum) || ((int (*)(void *, double *))s->petsc.sum)(s->summand, total) ||
-         reset(s, s->summand);
-}
-
-static double when(const Stepper *s, int n, int i) { return s->t0 + (n + s->nodes[i]) * s->dt; }
-
-static int residual(const Stepper *s, const Sweep *sweep, int n, int i, double *r) {
-  zero(s->size, r);
-  assemble(sweep->form, n, i, when(s, n, i), r);
-  return halo(s, r, 1);
-}
-
-static int solve(const Stepper *s, const Sweep *sweep, const Operator *op, int n, int i, double *rhs,
-                 double *out) {
-  for (int k = 0; k < s->fixed_count; k++) rhs[s->fixed[k]] = 0;
-  TRY(sweep->solve ? sweep->solve(n, i, rhs, out) : apply(s, op, rhs, out));
-  return halo(s, out, 0);
+  if (given) {
+    double *pull = s->work + 3 * s->size;
+    zero(s->size, out);
+    for (int k = 0; k < s->fixed_count; k++) out[s->fixed[k]] = given[k];
+    TRY(apply(s, &s->lift, out, pull));
+    add(s->owned, rhs, rhs, -1, pull);
+  }
+  for (int k = 0; k < s->fixed_count; k++) rhs[s->fixed[k]] = given ? given[k] : 0;
+  return apply(s, op, rhs, out) || halo(s, out, 0);
 }
 
 static int step_forward(const Stepper *s, const Sweep *sweep, int n) {
@@ -112,8 +25,8 @@ static int step_forward(const Stepper *s, const Sweep *sweep, int n) {
   double *r = s->work, *k[2] = {r + size, r + 2 * size}, *mk = r + 3 * size;
   double *u = row(sweep->tape, n, 0), *z = sweep->z + n * m, deviation;
 
-  if (sweep->steer) {
-    TRY(sweep->steer(n));
+  if (sweep->theta) {
+    TRY(theta_forward(s, sweep, n, z));
   } else if (sweep->gain) {
     TRY(dot(s, s->owned, sweep->covector + n * s->owned, u, &deviation));
     if (sweep->level) deviation -= sweep->level[n];
@@ -121,18 +34,27 @@ static int step_forward(const Stepper *s, const Sweep *sweep, int n) {
   } else {
     memmove(z, sweep->v + n * m, m * sizeof *z);
   }
-  for (int j = 0; j < s->noise_count; j++) TRY(colour(s, j, z, row(sweep->noise[j], n, 0), 0));
+  for (int j = 0; j < s->noise_count; j++) {
+    double *values = row(sweep->noise[j], n, 0);
+    TRY(colour(s, j, z, values, 0));
+    if (sweep->amplitudes) scale(s->noises[j].size, values, sweep->amplitudes[n]);
+  }
 
   for (int i = 0; i < 2; i++) {
     double *y = row(sweep->tape, n, i + (s->d != 0)); /* an explicit first stage is u itself */
     if (i) add(size, y, u, s->a, k[0]);
     else if (s->d) memcpy(y, u, size * sizeof *y);
-    TRY(residual(s, sweep, n, i, r));
-    if (i && s->c) {
-      TRY(apply(s, &s->mass, k[0], mk));
-      add(s->owned, r, r, s->c / s->dt, mk);
+    const double *given = sweep->boundary ? sweep->boundary + (2L * n + i) * s->fixed_count : NULL;
+    if (sweep->newton && sweep->nonlinear) {
+      TRY(newton(s, sweep, n, i, given, k[i]) || halo(s, k[i], 0));
+    } else {
+      TRY(residual(s, sweep, n, i, r));
+      if (i && s->c) {
+        TRY(apply(s, &s->mass, k[0], mk));
+        add(s->owned, r, r, s->c / sweep->dts[n], mk);
+      }
+      TRY(solve(s, sweep, 0, n, i, given, r, k[i]));
     }
-    TRY(solve(s, sweep, &s->solve, n, i, r, k[i]));
     if (s->d) add(size, y, y, s->d, k[i]);
   }
   double *next = row(sweep->tape, n + 1, 0);
@@ -155,27 +77,32 @@ static int step_backward(const Stepper *s, const Sweep *sweep, int n, double *p)
       TRY(residual(s, sweep, n, i, r));
       add(owned, k[i], k[i], s->d, r);
     }
-    TRY(solve(s, sweep, &s->solve_transpose, n, i, k[i], multiplier));
+    TRY(solve(s, sweep, 1, n, i, NULL, k[i], multiplier));
     TRY(residual(s, sweep, n, i, r));
     add(owned, p, p, 1, r);
     if (i) add(owned, k[0], k[0], s->a, r);
     if (i && s->c) {
       TRY(apply(s, &s->mass, multiplier, ml));
-      add(owned, k[0], k[0], s->c / s->dt, ml);
+      add(owned, k[0], k[0], s->c / sweep->dts[n], ml);
     }
     for (int j = 0; j < s->noise_count; j++)
-      assemble(sweep->noise_forms[j], n, i, when(s, n, i), s->noises[j].work);
+      assemble(sweep->noise_forms[j], n, i, when(s, sweep, n, i), s->noises[j].work);
   }
   for (int j = 0; j < s->noise_count; j++) TRY(colour(s, j, gradient, s->noises[j].work, 1));
+  if (sweep->amplitudes) scale(m, gradient, sweep->amplitudes[n]);
   if (sweep->z) add(m, gradient, gradient, 1, sweep->z + n * m);
 
-  if (sweep->steer) {
-    TRY(sweep->steer(n));
+  if (sweep->theta) {
+    TRY(theta_backward(s, sweep, n, gradient, p));
   } else if (sweep->gain) {
     TRY(dot(s, m, sweep->gain + n * m, gradient, &deviation));
     add(owned, p, p, -deviation, sweep->covector + n * owned);
   }
   if (sweep->costate) memcpy(sweep->costate + n * owned, p, owned * sizeof *p);
+  if (sweep->shrunk) {
+    TRY(dot(s, owned, p, p, &deviation));
+    scale(owned, p, 1 / (sweep->shrunk[n] = deviation > 1e100 ? sqrt(deviation) : 1));
+  }
   return 0;
 }
 

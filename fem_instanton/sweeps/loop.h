@@ -11,6 +11,7 @@ typedef struct { Tape *tape; int *dofs; int width, offset; } Gather;
 typedef struct {
   void *tabulate;
   int entities, sides;        /* an interior facet has 2 sides */
+  int lanes;                  /* so many entities share a row of each table, interleaved */
   int *local;                 /* local facet or vertex number of each side, or NULL */
   unsigned char *permutation; /* of each side's quadrature points, or NULL */
   Gather *inputs;
@@ -18,41 +19,77 @@ typedef struct {
   double *x;                  /* each entity's own copy of its nodes' coordinates */
   int x_width;
   int *dofs, width;           /* where the result goes */
+  double *constants;
+  int time;                   /* the position of t among the constants, or -1 */
 } Integral;
 
-typedef struct {
-  Integral *integrals;
-  int count;
-  double *constants;
-  int time; /* the position of t among the constants, or -1 */
-} Form;
+/* A sparse matrix that stands for the terms which are linear in one tape. Each of its slices has
+   LANES `rows`, whose entries are interleaved and padded with zeros. */
+typedef struct { Tape *tape; int slices, *starts, *rows, *columns; double *values; } Product;
+
+typedef struct { Integral *integrals; int count; Product *products; int product_count; } Form;
 
 /* A PETSc call function(object, in, out), such as MatMult or KSPSolve, and its two Vecs. */
 typedef struct { void *function, *object, *in, *out, *reason; } Operator;
 
 /* PETSc's entry points. They are looked up at run time, so no headers are needed. */
-typedef struct { void *place, *reset, *ghost_begin, *ghost_end, *sum; } Petsc;
+typedef struct {
+  void *place, *reset, *ghost_begin, *ghost_end, *sum, *read, *restore_read, *write, *restore_write;
+  void *set_values, *snes_solve, *snes_reason;
+} Petsc;
 
-/* Maps the controls at `offset` in a step to the `size` local values of one noise, of which the
-   last is zero. Where the map is a `diagonal`, that saves a call of PETSc. */
-typedef struct { Operator map, transpose; long offset, size; double *work, *diagonal; } Noise;
+/* Maps the `count` controls at `offset` in a step to the `size` local values of one noise, of which
+   the last is zero. Where the map is a `diagonal`, that saves a call of PETSc. A coloured noise
+   takes the diagonal, then a solve with `smooth`, and then the map. */
+typedef struct {
+  Operator map, transpose, smooth;
+  long offset, count, size;
+  double *work, *diagonal, *scratch; /* scratch: 2 * count */
+} Noise;
 
 typedef struct {
   Petsc petsc;
   void *ghosted, *summand; /* Vecs for halos and for sums over ranks; NULL in serial */
   long owned, size, controls;
   int *fixed, fixed_count; /* Dirichlet dofs */
-  double a, b[2], c, d, nodes[2], dt, t0;
+  double a, b[2], c, d, nodes[2];
   Operator mass, solve, solve_transpose;
+  Operator lift; /* the product with W before its Dirichlet rows and columns are cleared */
   Noise *noises;
   int noise_count;
   double *work; /* 4 * size */
 } Stepper;
 
+struct Sweep;
+
+/* The solver of a fully implicit scheme's stages, and the stage that it is at. */
+typedef struct {
+  void *snes, *matrix, *unknown;
+  Operator solve, solve_transpose;
+  Form *jacobian;
+  double *entries, *mass; /* the matrix's: of all cells, then of the mass, then the Dirichlet ones */
+  long cell_entries, mass_entries;
+  int fields, *field_of;
+  double tolerance, contraction; /* the error to allow, and the rate that asks for a new matrix */
+  const Stepper *stepper;
+  const struct Sweep *sweep;
+  int step, stage, careful, stale, fresh;
+  double dt, *base, *increment, *previous, *changes;
+} Newton;
+
+/* Coordinates in which the unknown is theta times `scale`, and the noise is sigma* theta. */
+typedef struct {
+  double *unknown, *gradient, *scale;
+  double *values, **etas;           /* of theta and of the noises, where the forms read them */
+  Form **sigma_star, *sigma, *bend; /* bend: sigma's derivative by the state, or NULL */
+} Theta;
+
 /* One pass over the steps. A tangent pass is a forward pass with the differentiated form, and
    a second-order adjoint is a backward pass with the differentiated adjoint forms. */
-typedef struct {
+typedef struct Sweep {
   int steps;
+  double *times, *dts; /* of each step: its start and its length */
+  double *amplitudes;  /* of each step's noise, or NULL */
   Form *form;
   Tape *tape;         /* forward: u and the stages; backward: the stages' multipliers */
   Tape **noise;       /* forward: where each noise's values go */
@@ -60,17 +97,23 @@ typedef struct {
   double *v;          /* forward: the optimiser's unknown; backward: its gradient */
   double *z;          /* forward: the whitened noise; backward: a term to add, or NULL */
   double *costate;    /* backward: receives the derivative with respect to each u, or NULL */
+  double *shrunk;     /* backward: receives what p is divided by after each step, or NULL */
+  double *boundary;   /* forward: K on the Dirichlet dofs, for each step and stage, or NULL */
   int inhomogeneous;  /* backward: the form does not vanish with the multiplier */
-  /* Coordinates: z = v - gain (covector . u - level), or whatever `steer` makes of v and u. */
+  /* Coordinates: z = v - gain (covector . u - level), or what `theta` makes of u. */
   double *gain, *covector, *level;
-  int (*steer)(int step);
-  int (*solve)(int step, int stage, double *rhs, double *out); /* replaces the constant W */
+  Theta *theta;
+  Newton *newton; /* replaces the constant W */
+  int nonlinear;  /* forward: the form is the model's own, and not its tangent */
 } Sweep;
 
 void assemble(const Form *form, long step, int stage, double time, double *out);
 int colour(const Stepper *s, int noise, double *z, double *values, int transpose);
 int halo(const Stepper *s, double *values, int reverse);
+int newton_residual(void *snes, void *increment, void *out, void *context);
+int newton_jacobian(void *snes, void *increment, void *matrix, void *factored, void *context);
+int newton_test(void *snes, long its, double xnorm, double ynorm, double fnorm, int *reason, void *context);
 
-/* Both return 0, or 1 + the step at which a solve or a callback failed. */
+/* Both return 0, or 1 + the step at which a solve failed. */
 int forward(const Stepper *s, const Sweep *sweep);
 int backward(const Stepper *s, const Sweep *sweep, double *p);

@@ -14,14 +14,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.compiler import FLAGS, cached
+from ..runtime.lanes import LANES
+
+type CData = cffi.FFI.CData
 
 _NAME = "fem_instanton_loop"
+# Each builds on those before it.
+_FILES = "loop.h", "assembly.c", "algebra.c", "newton.c", "theta.c", "loop.c"
 
 
 @functools.cache
 def loop() -> ModuleType:
     """The compiled loop, with its `ffi` and `lib`."""
-    header, source = (Path(__file__).with_name(f"loop.{kind}").read_text() for kind in "hc")
+    header, *parts = (Path(__file__).with_name(name).read_text() for name in _FILES)
+    source = f"#define LANES {LANES}\n" + "".join(parts)
 
     def build(folder: Path) -> None:
         builder = cffi.FFI()
@@ -30,11 +36,12 @@ def loop() -> ModuleType:
         builder.compile(tmpdir=str(folder))
 
     folder = cached(MPI.COMM_SELF, header + source, build)
-    spec: Any = importlib.util.spec_from_file_location(_NAME, next(folder.glob(f"{_NAME}*.so")))
+    spec = importlib.util.spec_from_file_location(_NAME, next(folder.glob(f"{_NAME}*.so")))
+    assert spec
     return importlib.util.module_from_spec(spec)
 
 
-def pointer(array: np.ndarray | None) -> Any:
+def pointer(array: np.ndarray | None) -> CData:
     """The address of an array, which the caller keeps alive."""
     if array is None:
         return loop().ffi.NULL
@@ -42,15 +49,18 @@ def pointer(array: np.ndarray | None) -> Any:
     return loop().ffi.from_buffer(kind, array)
 
 
-def handle(petsc_object: PETSc.Object | None) -> Any:
+def handle(petsc_object: PETSc.Object | None) -> CData:
     return loop().ffi.cast("void *", 0 if petsc_object is None else petsc_object.handle)
 
 
 @functools.cache
-def symbol(name: str) -> Any:
+def petsc_function(name: str) -> Any:
     """A function of the PETSc library that petsc4py has loaded."""
-    function = getattr(ctypes.CDLL(PETSc.__file__), name)
-    return loop().ffi.cast("void *", ctypes.cast(function, ctypes.c_void_p).value)
+    return getattr(ctypes.CDLL(PETSc.__file__), name)
+
+
+def symbol(name: str) -> CData:
+    return loop().ffi.cast("void *", ctypes.cast(petsc_function(name), ctypes.c_void_p).value)
 
 
 class Tape:

@@ -12,6 +12,8 @@ A fully implicit one has d = γ and W = M/dt, and solves each stage by Newton's 
 
 from dataclasses import dataclass
 
+import numpy as np
+
 L_STABLE = 1 - 0.5**0.5
 
 
@@ -40,3 +42,16 @@ def fully_implicit() -> Scheme:
     """Alexander's L-stable SDIRK method of order 2."""
     gamma = L_STABLE
     return Scheme(gamma, 1 - gamma, b=(1 - gamma, gamma), c=0.0, d=gamma, nodes=(gamma, 1.0))
+
+
+def stage_times(name: str, times: np.ndarray) -> np.ndarray:
+    """`times`, with that of the stage within each step between them."""
+    inner = L_STABLE if name == "implicit" else 1 / 2
+    return np.insert(times, np.arange(1, len(times)), times[:-1] + inner * np.diff(times))
+
+
+def boundary_increments(scheme: Scheme, values: np.ndarray) -> np.ndarray:
+    """K₁ and K₂ of each step, for dofs that must have `values` at the `stage_times`."""
+    start, stage, end = values[:-1:2], values[1::2], values[2::2]
+    first = (stage - start) / (scheme.d or scheme.a)
+    return np.stack([first, (end - start - scheme.b[0] * first) / scheme.b[1]], axis=1)

@@ -5,13 +5,18 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..domains.fields import field_numbers
-from ..runtime.options import petsc_defaults
+from ..runtime.errors import InputError
+from ..runtime.options import Options, any_given, petsc_defaults
+from .blocks import Blocks
 from .discretisation import Discretisation
+from .inverse import approximate_inverse
+from .saddle import DIRECT, split_fields
 
 # The ratio of W's diagonal to that of M/dt: below the first, Jacobi needs some 20 iterations,
 # and above the second, multigrid is quicker.
 _MILD, _STIFF = 20, 200
+_INNER = "", "redundant_", "sub_"
+_FAMILIES = "ksp_", "pc_", "mat_", "sub_", "mg_", "redundant_", "fieldsplit_"
 # The most unknowns to factorise, by the mesh's dimension. docs/performance.md has the reasons.
 _LIMITS = {
     "mild": {1: np.inf, 2: 80_000, 3: 4_000},
@@ -20,45 +25,90 @@ _LIMITS = {
 }
 
 
-def decouple(d: Discretisation, matrix: PETSc.Mat, negligible: float) -> PETSc.Mat:
-    """Drop the blocks between two fields that are below `negligible` times the mass matrix.
+def decouple(
+    discrete: Discretisation, matrix: PETSc.Mat, dt: float, negligible: float, about: np.ndarray
+) -> PETSc.Mat:
+    """Drop the blocks of M/dt − γA between two fields that act at under the rate `negligible`.
 
-    DOLFINx stores them even where they vanish, which multiplies the cost of every solve.
+    A block is weighed by the fields' sizes in the state `about`, so that their units drop out.
     """
-    count = len(d.model.names)
-    if count == 1:
+    if discrete.count == 1:
         return matrix
-    starts, columns, values = matrix.getValuesCSR()
-    rows = np.repeat(np.arange(d.owned), np.diff(starts))
-
-    def at_columns(owned: np.ndarray) -> np.ndarray:
-        ones = PETSc.Mat().createAIJ(
-            matrix.sizes, csr=(starts, columns, 0 * values + 1), comm=d.comm
-        )
-        ones.diagonalScale(R=PETSc.Vec().createWithArray(owned, size=matrix.sizes[1], comm=d.comm))
-        return ones.getValuesCSR()[2]
-
-    numbers, scale = field_numbers(d.space)[: d.owned], np.sqrt(d.mass.getDiagonal().array)
-    blocks = numbers[rows] * count + np.nan_to_num(at_columns(numbers.astype(float))).astype(int)
-    strength = np.zeros(count**2)
-    np.maximum.at(strength, blocks, np.abs(values) / (scale[rows] * at_columns(scale)))
-    d.comm.Allreduce(MPI.IN_PLACE, strength, MPI.MAX)
-    keep = ((strength > negligible) | np.eye(count, dtype=bool).ravel())[blocks]
-    starts = np.concatenate([[0], np.cumsum(keep)])[starts].astype(PETSc.IntType)
-    return PETSc.Mat().createAIJ(
-        matrix.sizes, csr=(starts, columns[keep], values[keep]), comm=d.comm
+    blocks, sizes = Blocks(discrete, matrix), discrete.sizes(about)
+    strength, unknown = blocks.strength, np.outer(sizes, sizes) == 0
+    if discrete.model.forms.mass is not None:  # against which `negligible` is no rate
+        return blocks.only(strength > 0)
+    strong = (strength * sizes > negligible * sizes[:, None]) | (
+        strength * strength.T > negligible**2
     )
+    strong[_exchanging(discrete, matrix, dt, sizes)] = True  # or their total would drift
+    return blocks.only((strong | unknown) & (strength > 0))
 
 
-def is_symmetric(matrix: PETSc.Mat) -> bool:
+def _exchanging(
+    discrete: Discretisation, matrix: PETSc.Mat, dt: float, sizes: np.ndarray
+) -> np.ndarray:
+    """Which fields are part of a conserved total: their integrals change in step under A."""
+    fields, (ones, change) = discrete.field_of[: discrete.owned], matrix.createVecs()
+    changes = np.zeros((discrete.count, discrete.owned))
+    for field in range(discrete.count):
+        ones.array[:] = fields == field
+        matrix.multTranspose(ones, change)
+        changes[field] = sizes[fields] * (change.array - (discrete.mass @ ones).array / dt)
+    products = discrete.comm.allreduce(changes @ changes.T)
+    lengths = np.sqrt(products.diagonal()) + 1e-150
+    values, weights = np.linalg.eigh(products / np.outer(lengths, lengths))
+    return (np.abs(weights[:, values < 1e-12]) > 1e-4).any(axis=1)
+
+
+def is_symmetric(discrete: Discretisation, matrix: PETSc.Mat) -> bool:
+    """Block by block, as one between fields of unlike units can be tiny and yet matter."""
     difference = matrix.copy().transpose()
     difference.axpy(-1, matrix)
-    return difference.norm() <= 1e-13 * matrix.norm()
+    skew, whole = (Blocks(discrete, m).strength for m in (difference, matrix))
+    return bool((skew <= 1e-13 * whole).all())
+
+
+def configure_step(
+    ksp: PETSc.KSP,
+    discrete: Discretisation,
+    matrix: PETSc.Mat,
+    dt: float,
+    symmetric: bool,
+    reused: bool = True,
+) -> None:
+    """Choose a solver for the matrix M/dt − γA of a step. Options override it."""
+    inertia = discrete.mass.getDiagonal().array / dt
+    if discrete.comm.allreduce(bool(inertia.all()), MPI.LAND):
+        return configure(ksp, discrete, matrix, inertia, symmetric, reused)
+    ksp.setOperators(matrix)
+    ksp.setTolerances(rtol=1e-12, atol=0, max_it=2000)
+    with petsc_defaults():
+        pc = PETSc.Options().getString("pc_type", "")
+        large = matrix.size[0] > DIRECT[discrete.mesh.topology.dim]
+        # Pivots that are put off make the factors larger than MUMPS foresees.
+        options: Options = {"mat_mumps_icntl_14": 100}
+        if discrete.model.forms.constraints.multipliers and (
+            pc == "fieldsplit" or (large and not pc)
+        ):
+            options = split_fields(ksp, discrete, dt)
+        else:
+            factorise_directly(ksp)
+        with petsc_defaults(options):
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+        require_accuracy(ksp)
+    if ksp.pc.getFailedReason():
+        raise InputError(
+            "The time step's matrix is singular: the constraints do not determine the algebraic "
+            "fields. Check that the pair of elements is stable on this mesh, as Taylor–Hood is."
+        )
 
 
 def configure(
     ksp: PETSc.KSP,
-    d: Discretisation,
+    discrete: Discretisation,
     matrix: PETSc.Mat,
     mass: np.ndarray,
     symmetric: bool,
@@ -68,18 +118,20 @@ def configure(
 
     Krylov methods run to rounding error, or the gradient would not be that of the cost.
     """
-    size, ranks, dim = matrix.size[0], d.comm.size, d.mesh.topology.dim
-    diagonal = matrix.getDiagonal().array
-    ratios = np.where(diagonal == 1, 1, diagonal / mass)  # 1 marks a Dirichlet row
-    stiffness = d.comm.allreduce(np.abs(ratios).sum()) / size
+    size, ranks, dim = matrix.size[0], discrete.comm.size, discrete.mesh.topology.dim
+    stiffness = _stiffness(discrete, matrix, mass)
     limit = _LIMITS[("mild" if stiffness < _MILD else "stiff") if reused else "once"][dim]
     ksp.setOperators(matrix)
-    ksp.setTolerances(rtol=1e-12, max_it=5000)
+    ksp.setTolerances(rtol=1e-12, atol=0, max_it=5000)
+    # PETSc takes any pivot under 2e-14 for zero, which a mesh in metres can be full of.
+    pivots = {f"{ksp.prefix or ''}{inner}pc_factor_zeropivot": 0 for inner in _INNER}
     with petsc_defaults():
         asked = PETSc.Options(ksp.prefix or None)
-        pc, method = asked.getString("pc_type", ""), asked.getString("ksp_type", "preonly")
-        direct = pc in ("lu", "cholesky", "redundant") if pc else size <= limit
-        if direct and (pc or method == "preonly"):
+        pc, method = asked.getString("pc_type", ""), asked.getString("ksp_type", "")
+        direct = pc in ("lu", "cholesky", "redundant")
+        if not pc:  # preonly alone is typed with a direct solver in mind
+            direct = method == "preonly" if method else size <= limit
+        if direct:
             ksp.setType("preonly")
             # PETSc's own solves are thrice as quick as MUMPS', but every rank repeats them.
             large = size > {1: np.inf, 2: 80_000 if ranks > 4 else np.inf, 3: 8_000}[dim]
@@ -90,9 +142,84 @@ def configure(
                 ksp.pc.setType("lu" if ranks == 1 else "redundant")
         else:
             ksp.setType("cg" if symmetric else "gmres")
-            ksp.pc.setType("gamg" if stiffness > _STIFF else "jacobi")
+            mild = "jacobi" if symmetric else "bjacobi"  # incomplete factors on each rank
+            ksp.pc.setType("gamg" if stiffness > _STIFF else mild)
+        with petsc_defaults(pivots):
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+        require_accuracy(ksp)
+
+
+def _stiffness(discrete: Discretisation, matrix: PETSc.Mat, mass: np.ndarray) -> float:
+    diagonal = matrix.getDiagonal().array
+    ratios = np.where(diagonal == 1, 1, diagonal / mass)  # 1 marks a Dirichlet row
+    return discrete.comm.allreduce(np.abs(ratios).sum()) / matrix.size[0]
+
+
+def inexact_step(
+    discrete: Discretisation, matrix: PETSc.Mat, dt: float, symmetric: bool
+) -> PETSc.PC | None:
+    """An approximate inverse of M/dt − γA, unless constraints or options ask for a solver."""
+    with petsc_defaults():
+        if discrete.model.forms.mass is not None or any_given(None, *_FAMILIES):
+            return None
+    stiffness = _stiffness(discrete, matrix, discrete.volumes / dt)
+    return approximate_inverse(discrete, matrix, symmetric, stiffness)
+
+
+def newton_solver(discrete: Discretisation, exact: PETSc.KSP) -> PETSc.KSP | None:
+    """One that is quicker than the Krylov method `exact`, unless options have chosen that.
+
+    Newton's method keeps its matrix for many steps, and needs only a few digits of each.
+    """
+    with petsc_defaults():
+        if exact.pc.type in ("lu", "redundant", "fieldsplit") or any_given(None, *_FAMILIES):
+            return None
+    ksp = PETSc.KSP().create(discrete.comm)
+    ksp.setOperators(exact.getOperators()[0])
+    if discrete.mesh.topology.dim == 2 and discrete.unknowns <= _LIMITS["stiff"][2]:
+        ksp.setType("preonly")
+        if discrete.comm.size > 1:
+            factorise_directly(ksp)
+        else:
+            ksp.pc.setType("lu")
+    else:
+        ksp.setTolerances(rtol=1e-3, atol=0, max_it=5000)
+        ksp.setPC(exact.pc)
+    with petsc_defaults({"pc_factor_zeropivot": 0}):
         ksp.setFromOptions()
+    return ksp
+
+
+def require_accuracy(ksp: PETSc.KSP) -> None:
+    """Try a solver that the user's options have shaped against its true residual."""
+    if not any_given(ksp.prefix, *_FAMILIES):
+        return
+    matrix = ksp.getOperators()[0]
+    (x, rhs), residual = matrix.createVecs(), matrix.createVecLeft()
+    random = np.random.default_rng(matrix.comm.rank)
+    for spread in (0.01, 1):  # smooth errors hide in a rough solution's residual
+        x.array[:] = 1 + spread * random.standard_normal(x.local_size)
+        matrix.mult(x, rhs)
+        ksp.solve(rhs, x)
+        matrix.mult(x, residual)
+        residual.axpy(-1, rhs)
+        if ksp.reason < 0 or not residual.norm() <= 1e-3 * rhs.norm():
+            raise InputError(
+                f"PETSc's options give a solver ({ksp.type} with {ksp.pc.type}) that leaves "
+                f"{residual.norm() / rhs.norm():.0%} of the residual. Use preonly only with "
+                "-pc_type lu or cholesky, or a Krylov method that suits the matrix and converges."
+            )
 
 
 def has_mumps() -> bool:
     return PETSc.Sys.hasExternalPackage("mumps")
+
+
+def factorise_directly(ksp: PETSc.KSP) -> None:
+    """A Jacobian at a saddle is indefinite, so it wants a direct solver that pivots."""
+    ksp.setType("preonly")
+    ksp.pc.setType("lu")
+    if has_mumps():
+        ksp.pc.setFactorSolverType("mumps")

@@ -1,71 +1,94 @@
 """What all sweeps of one scheme on one mesh share: matrices, solver, noise maps and kernels."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
 from ..domains.fields import cell_dofs, global_indices
-from ..runtime.options import petsc_defaults
+from ..runtime.options import any_given, petsc_defaults
 from . import schemes
+from .blocks import Blocks
 from .controls import Control
 from .discretisation import Discretisation
 from .kernels import Assembler, Kernel
 from .native import Operator, Tape, handle, loop, pointer, symbol
-from .solvers import configure, decouple, is_symmetric
+from .solvers import configure_step, decouple, inexact_step, is_symmetric
+
+_CALLS = (  # in the order of `Petsc` in loop.h
+    *("VecPlaceArray", "VecResetArray", "VecGhostUpdateBegin", "VecGhostUpdateEnd", "VecSum"),
+    *("VecGetArrayRead", "VecRestoreArrayRead", "VecGetArrayWrite", "VecRestoreArrayWrite"),
+    *("MatSetValuesCOO", "SNESSolve", "SNESGetConvergedReason"),
+)
 
 
 class Stepper:
-    """The `Stepper` of `loop.h`. A linearly implicit scheme linearises the drift at `about`."""
+    """The `Stepper` of `loop.h`. A linearly implicit scheme linearises the drift at `about`.
 
-    def __init__(self, d: Discretisation, scheme: str, dt: float, about: np.ndarray) -> None:
-        self.d, self.dt, self.implicit = d, dt, scheme == "implicit"
-        equations, ffi = d.equations, loop().ffi
+    What does not depend on the step is shared with the stepper that this one is `like`.
+    On a large mesh, one that is not `exact` may use an approximate inverse.
+    """
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        scheme: str,
+        dt: float,
+        about: np.ndarray,
+        like: "Stepper | None" = None,
+        exact: bool = True,
+    ) -> None:
+        scheme = discrete.model.forms.scheme(scheme)
+        self.discrete, self.dt, self.implicit = discrete, dt, scheme == "implicit"
+        self._name = scheme
+        equations, ffi = discrete.equations, loop().ffi
         self.scheme = (
             schemes.fully_implicit()
             if self.implicit
             else schemes.linearly_implicit(equations.constant_diffusion)
         )
-        self.controls = [Control(d, source) for source in d.model._sources]
+        self.controls: list[Control] = (
+            like.controls if like else [Control(discrete, s) for s in discrete.model.forms.sources]
+        )
         ends = np.cumsum([control.count for control in self.controls])
         self.blocks = [slice(end - control.count, end) for control, end in zip(self.controls, ends)]
         self.control_size = int(ends[-1])
-        self.mass = decouple(d, d.mass, 0.0)
-        self._assembler, self._dofs = Assembler(d), cell_dofs(d.space)
+        self.mass: PETSc.Mat = like.mass if like else _pruned(discrete)
+        self.assembler: Assembler = like.assembler if like else Assembler(discrete)
+        self.dofs: np.ndarray = like.dofs if like else cell_dofs(discrete.space)
 
         self._operators = {"mass": Operator("MatMult", self.mass, self.mass)}
         if not self.implicit:
-            self._operators |= self._factorise(about)
-        self._maps = [control.operators(dt) for control in self.controls]
-        self._buffers = [np.zeros(control.size) for control in self.controls]
+            self._operators |= self._factorise(about, exact)
+        self._maps = [control.for_the_loop(dt) for control in self.controls]
         self._noises = ffi.new(
             "Noise[]",
             [
-                (there.c[0], back.c[0], int(block.start), len(work), pointer(work), pointer(scale))
-                for (there, back, scale), block, work in zip(self._maps, self.blocks, self._buffers)
+                {"offset": int(block.start), "count": control.count, "size": control.size}
+                | {k: v.c[0] if isinstance(v, Operator) else pointer(v) for k, v in fields.items()}
+                for control, block, fields in zip(self.controls, self.blocks, self._maps)
             ],
         )
         self._ghosted = self._summand = None
-        if d.comm.size > 1:
-            ghosts = global_indices(d.space)[d.owned :].astype(PETSc.IntType)
-            self._ghosted = PETSc.Vec().createGhost(ghosts, (d.owned, None), comm=d.comm)
-            self._summand = PETSc.Vec().createMPI((1, None), comm=d.comm)
-        self._work = np.zeros(4 * d.size)
-        calls = "PlaceArray", "ResetArray", "GhostUpdateBegin", "GhostUpdateEnd", "Sum"
+        if discrete.comm.size > 1:
+            ghosts = global_indices(discrete.space)[discrete.owned :].astype(PETSc.IntType)
+            self._ghosted = PETSc.Vec().createGhost(
+                ghosts, (discrete.owned, None), comm=discrete.comm
+            )
+            self._summand = PETSc.Vec().createMPI((1, None), comm=discrete.comm)
+        self._work = np.zeros(4 * discrete.size)
         self.c = ffi.new(
             "Stepper *",
             {
-                "petsc": [symbol("Vec" + name) for name in calls],
+                "petsc": [symbol(name) for name in _CALLS],
                 "ghosted": handle(self._ghosted),
                 "summand": handle(self._summand),
-                "owned": d.owned,
-                "size": d.size,
+                "owned": discrete.owned,
+                "size": discrete.size,
                 "controls": self.control_size,
-                "fixed": pointer(d.fixed),
-                "fixed_count": len(d.fixed),
-                "dt": dt,
+                "fixed": pointer(discrete.fixed),
+                "fixed_count": len(discrete.fixed),
                 "noises": self._noises,
                 "noise_count": len(self.controls),
                 "work": pointer(self._work),
@@ -74,25 +97,36 @@ class Stepper:
             },
         )
 
-    def _factorise(self, about: np.ndarray) -> dict[str, Operator]:
-        d, gamma = self.d, self.scheme.gamma
-        d.function(d.equations.u).x.array[:], d.time.value = about, 0.0
-        matrix = d.matrix(d.equations.drift_jacobian)
-        matrix.scale(-gamma)
-        matrix.axpy(1 / self.dt, d.mass)
+    def step_matrix(self, about: np.ndarray) -> PETSc.Mat:
+        """M/dt − γA."""
+        matrix = self.discrete.jacobian(about)
+        matrix.scale(-self.scheme.gamma)
+        matrix.axpy(1 / self.dt, self.discrete.mass)
+        return matrix
+
+    def _factorise(self, about: np.ndarray, exact: bool) -> dict[str, Operator]:
+        discrete, gamma, matrix = self.discrete, self.scheme.gamma, self.step_matrix(about)
         # The scheme has order 2 with any A, so coupling that is not stiff may stay explicit.
-        matrix = decouple(d, matrix, 0.5 * gamma / self.dt)
-        d.constrain(matrix)
-        symmetric = is_symmetric(matrix)
-        self.ksp = ksp = PETSc.KSP().create(d.comm)
-        configure(ksp, d, matrix, d.mass.getDiagonal().array / self.dt, symmetric)
+        matrix = decouple(discrete, matrix, self.dt, 0.5 * gamma / self.dt, about)
+        whole = matrix.copy() if discrete.model.forms.moving_boundary else matrix
+        discrete.constrain(matrix)
+        symmetric = is_symmetric(discrete, matrix)
+        lift = Operator("MatMult", whole, whole)
+        self.inverse = None if exact else inexact_step(discrete, matrix, self.dt, symmetric)
+        if self.inverse:
+            there, back = (
+                Operator(n, self.inverse, matrix) for n in ("PCApply", "PCApplyTranspose")
+            )
+            return {"lift": lift, "solve": there, "solve_transpose": back}
+        self.ksp = ksp = PETSc.KSP().create(discrete.comm)
+        configure_step(ksp, discrete, matrix, self.dt, symmetric)
         with petsc_defaults():
-            ksp.setUp()
-            watched = any(name.startswith("ksp_") for name in PETSc.Options().getAll())
+            watched = any_given(None, "ksp_")
         # A KSP that only applies its factors costs more than the solve itself on a tiny mesh.
         direct = ksp.type == "preonly" and not watched
         name, target = ("PCApply", ksp.pc) if direct else ("KSPSolve", ksp)
         return {
+            "lift": lift,
             "solve": Operator(name, target, matrix),
             "solve_transpose": Operator(name + "Transpose" * (not symmetric), target, matrix),
         }
@@ -101,18 +135,23 @@ class Stepper:
         self, form: ufl.Form, tapes: Mapping[ufl.Coefficient, Tape], noise: int | None = None
     ) -> Kernel:
         """A form tested on the state's space, or on that of the noise with the number `noise`."""
-        equations = self.d.equations
+        equations = self.discrete.equations
         dofs = {
             symbol: control.dofs
             for symbols in (equations.etas, equations.detas)
             for symbol, control in zip(symbols, self.controls)
         }
-        inputs = {symbol: (tape, dofs.get(symbol, self._dofs)) for symbol, tape in tapes.items()}
-        rows = self._dofs if noise is None else self.controls[noise].dofs
-        return self._assembler.kernel(form, inputs, rows)
+        inputs = {symbol: (tape, dofs.get(symbol, self.dofs)) for symbol, tape in tapes.items()}
+        rows = self.dofs if noise is None else self.controls[noise].dofs
+        return self.assembler.kernel(form, inputs, rows)
 
-    def time(self, step: int, stage: int) -> float:
-        return self.c.t0 + (step + self.scheme.nodes[stage]) * self.dt
+    def boundary_increments(self, times: np.ndarray) -> np.ndarray | None:
+        """Those of the Dirichlet dofs in each stage of the steps between `times`, if they move."""
+        if not self.discrete.model.forms.moving_boundary:
+            return None
+        times = schemes.stage_times(self._name, times)
+        increments = schemes.boundary_increments(self.scheme, self.discrete.boundary(times))
+        return np.append(increments, 0.0)  # not empty, even on a rank with no such dofs
 
     def halo(self, values: np.ndarray, reverse: bool = False) -> np.ndarray:
         loop().lib.halo(self.c, pointer(values), reverse)
@@ -123,31 +162,17 @@ class Stepper:
         for j, eta in enumerate(etas):
             loop().lib.colour(self.c, j, pointer(z), pointer(eta), transpose)
 
-    def run(
-        self,
-        fields: dict[str, Any],
-        callbacks: Mapping[str, Callable[..., bool] | None],
-        terminal: np.ndarray | None = None,
-    ) -> int:
+    def run(self, fields: Mapping[str, object], terminal: np.ndarray | None = None) -> int:
         """One sweep: backward from `terminal`, if given. Returns 1 + a failed step, or 0."""
-        ffi, lib = loop().ffi, loop().lib
-        sweep = ffi.new(
-            "Sweep *",
-            {
-                k: pointer(v) if v is None or isinstance(v, np.ndarray) else v
-                for k, v in fields.items()
-            },
+        plain = {k: v for k, v in fields.items() if v is not None}
+        sweep = loop().ffi.new(
+            "Sweep *", {k: pointer(v) if isinstance(v, np.ndarray) else v for k, v in plain.items()}
         )
-        errors, alive = [], []
-        for name, function in callbacks.items():
-            if function:
-                kind = ffi.typeof(getattr(sweep, name))
-                alive.append(ffi.callback(kind, function, 1, lambda _, e, __: errors.append(e)))
-                setattr(sweep, name, alive[-1])
         if terminal is None:
-            failed = lib.forward(self.c, sweep)
-        else:
-            failed = lib.backward(self.c, sweep, pointer(terminal))
-        if errors:
-            raise errors[0]
-        return failed
+            return loop().lib.forward(self.c, sweep)
+        return loop().lib.backward(self.c, sweep, pointer(terminal))
+
+
+def _pruned(discrete: Discretisation) -> PETSc.Mat:
+    blocks = Blocks(discrete, discrete.mass)
+    return blocks.only(blocks.strength > 0)

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 from ..runtime.errors import SolverError
 from .implicit import ImplicitStages
 from .kernels import Kernel
-from .native import Tape, loop
+from .native import CData, Tape, loop
 from .stepper import Stepper
 
 
@@ -20,14 +20,14 @@ from .stepper import Stepper
 class Steering:
     """How the noise zₙ of step n follows from the unknown vₙ and the state φₙ.
 
-    By default zₙ = vₙ. With a gain, zₙ = vₙ − gainₙ (covectorₙ · φₙ − levelₙ). A `callback`
-    does the same job, or its transpose, in any other way.
+    By default zₙ = vₙ. With a gain, zₙ = vₙ − gainₙ (covectorₙ · φₙ − levelₙ). With `theta`,
+    the struct of that name in loop.h, zₙ = σ(φₙ)* θₙ.
     """
 
     gain: np.ndarray | None = None
     covector: np.ndarray | None = None
     level: np.ndarray | None = None
-    callback: Callable[[int], bool] | None = None
+    theta: CData | None = None
 
 
 class Sweeps:
@@ -37,88 +37,123 @@ class Sweeps:
 
     Attributes:
         z: The whitened noise of the last forward sweep, one row a step.
+        times, dts: The steps' ends and lengths.
         path: Its states, at the steps' ends.
         count: The number of sweeps made.
     """
 
     def __init__(self, stepper: Stepper, start: np.ndarray, steps: int) -> None:
         self.stepper, self.start, self.steps, self.count = stepper, start, steps, 0
-        self.d, self.dt, self.comm = stepper.d, stepper.dt, stepper.d.comm
+        self.discrete, self.dt, self.comm = stepper.discrete, stepper.dt, stepper.discrete.comm
         self.z = np.zeros((steps, stepper.control_size))
-        self.states = np.zeros((2 * steps + 1, self.d.size))  # each step's state and one stage
+        self.states = np.zeros((2 * steps + 1, self.discrete.size))  # each step's state and a stage
         self.path = self.states[::2]
         self.etas = [np.zeros((steps, control.size)) for control in stepper.controls]
-        e = self.d.equations
-        symbols = [e.u, e.du, e.frozen, e.multiplier, e.dmultiplier, *e.etas, *e.detas]
+        self.times, self.dts = self.dt * np.arange(steps + 1), np.full(steps, self.dt)
+        self.amplitudes: np.ndarray | None = None
+        self.on_sweep: Callable[[], None] = lambda: None
+        equations = self.discrete.equations
+        symbols = [
+            equations.u,
+            equations.du,
+            equations.frozen,
+            equations.multiplier,
+            equations.dmultiplier,
+            *equations.etas,
+            *equations.detas,
+        ]
         self._tapes = {symbol: Tape() for symbol in symbols}
-        self._tapes[e.frozen].use(self.states, step=2)
-        self._implicit = ImplicitStages(self) if stepper.implicit else None
-        self._rows = self._record(self.states, e.u, self.etas, e.etas, True)
+        self._tapes[equations.frozen].use(self.states, step=2)
+        self._rows = self._record(self.states, equations.u, self.etas, equations.etas, True)
+        self.newton = None
+        if stepper.implicit:
+            jacobian = stepper.kernel(equations.jacobian, self._tapes)
+            self.newton = ImplicitStages(stepper, jacobian, start)
 
-    def _record(self, states: np.ndarray, u: Any, noises: list, etas: list, keep: bool) -> Tape:
+    def schedule(self, times: np.ndarray, noisy: int | None = None) -> None:
+        """Step between `times`, with noise in the first `noisy` steps alone.
+
+        Only the implicit scheme can take steps of any length.
+        """
+        self.times = np.array(times, float)
+        if self.stepper.implicit:
+            self.dts = np.diff(times)
+        self.amplitudes = np.sqrt(self.dt / self.dts)
+        self.amplitudes[self.steps if noisy is None else noisy :] = 0
+
+    def _record(
+        self,
+        states: np.ndarray,
+        u: ufl.Coefficient,
+        noises: list[np.ndarray],
+        etas: list[ufl.Coefficient],
+        keep: bool,
+    ) -> Tape:
         """Point the symbols `u` and `etas` at arrays; return the tape that the loop writes."""
         self._tapes[u].use(states[int(self.stepper.implicit) :], 2 * keep, 1)
         for eta, array in zip(etas, noises):
             self._tapes[eta].use(array, int(keep))
         return Tape(states, 2 * keep, 1)
 
-    def stage(self, step: int, stage: int) -> np.ndarray:
-        return self.states[2 * step + stage + self.stepper.implicit]
-
     @cached_property
     def rate(self) -> Kernel:
-        return self.stepper.kernel(self.d.equations.rate, self._tapes)
+        return self.stepper.kernel(self.discrete.equations.rate, self._tapes)
 
     @cached_property
     def _tangent(self) -> Kernel:
-        return self.stepper.kernel(self.d.equations.tangent, self._tapes)
+        return self.stepper.kernel(self.discrete.equations.tangent, self._tapes)
 
     @cached_property
-    def _adjoint(self) -> list[Kernel]:
-        return self._backward_kernels(self.d.equations.adjoint, self.d.equations.noise_adjoints)
+    def adjoint_kernels(self) -> list[Kernel]:
+        return self._backward_kernels(
+            self.discrete.equations.adjoint, self.discrete.equations.noise_adjoints
+        )
 
     @cached_property
     def _second_adjoint(self) -> list[Kernel]:
-        e = self.d.equations
-        return self._backward_kernels(e.second_adjoint, e.second_noise_adjoints)
+        equations = self.discrete.equations
+        return self._backward_kernels(equations.second_adjoint, equations.second_noise_adjoints)
 
-    def _backward_kernels(self, form: Any, noise_forms: list) -> list[Kernel]:
+    def _backward_kernels(self, form: ufl.Form, noise_forms: list[ufl.Form]) -> list[Kernel]:
         noises = [self.stepper.kernel(f, self._tapes, j) for j, f in enumerate(noise_forms)]
         return [self.stepper.kernel(form, self._tapes), *noises]
 
-    def _run(
-        self, solver: str, steering: Steering | None, p: np.ndarray | None = None, **fields: Any
-    ) -> int:
+    def _run(self, steering: Steering | None, p: np.ndarray | None = None, **fields: object) -> int:
         self.count += 1
+        self.on_sweep()
         steering = steering or Steering()
         fields = {
             "gain": steering.gain,
             "covector": steering.covector,
             "level": steering.level,
+            "theta": steering.theta,
         } | fields
-        solve = getattr(self._implicit, solver) if self._implicit else None
-        callbacks = {"steer": steering.callback, "solve": solve}
-        return self.stepper.run({"steps": self.steps} | fields, callbacks, p)
+        fields |= {"steps": self.steps, "times": self.times, "dts": self.dts}
+        fields |= {"amplitudes": self.amplitudes, "newton": self.newton and self.newton.c}
+        return self.stepper.run(fields, p)
 
     def forward(self, v: np.ndarray, steering: Steering | None = None) -> bool:
         """Run the model under the noise that `v` stands for. False if it blew up."""
         self.states[0] = self.start
-        noise = loop().ffi.new("Tape *[]", [self._tapes[eta].c for eta in self.d.equations.etas])
-        failed = self._run(
-            "newton", steering, form=self.rate.c, tape=self._rows.c, noise=noise, v=v, z=self.z
+        noise = loop().ffi.new(
+            "Tape *[]", [self._tapes[eta].c for eta in self.discrete.equations.etas]
         )
+        fields = {"form": self.rate.c, "tape": self._rows.c, "noise": noise, "v": v, "z": self.z}
+        boundary = self.stepper.boundary_increments(self.times)
+        failed = self._run(steering, None, nonlinear=1, boundary=boundary, **fields)
         if failed:
             self.states[2 * failed :] = np.nan
         return self.comm.allreduce(bool(_is_sane(self.states[-1])), MPI.LAND)
 
-    def blow_up(self, run: str = "The noise-free run") -> SolverError:
+    def blow_up(self, run: str = "The noise-free run", cure: str = "") -> SolverError:
         """The error that describes the last forward sweep's failure."""
         sane = _is_sane(self.path)
         step = self.comm.allreduce(len(sane) if sane.all() else int(sane.argmin()), MPI.MIN)
-        cure = " for Newton's method" if self.stepper.implicit else ', or scheme="implicit"'
+        more = " for Newton's method" if self.stepper.implicit else ', or scheme="implicit"'
+        cure = cure or f"more steps{more}"
         return SolverError(
-            f"{run} blew up at t = {self.stepper.c.t0 + step * self.dt:.4g}, with time steps of "
-            f"{self.dt:.3g}. If the equation itself has a solution there, use more steps{cure}. "
+            f"{run} blew up at t = {self.times[min(step, self.steps)]:.4g}, with time steps of "
+            f"{self.dt:.3g}. If the equation itself has a solution there, use {cure}. "
             "If the state can leave the domain of a sqrt or log, bound the argument with max_value."
         )
 
@@ -126,53 +161,72 @@ class Sweeps:
         self, dv: np.ndarray, steering: Steering | None = None, keep: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The change of the end state and of z along `dv`. `keep` prepares `second_adjoint`."""
-        e, dz = self.d.equations, np.empty_like(self.z)
-        states = np.zeros((len(self.states) if keep else 3, self.d.size))
+        equations, dz = self.discrete.equations, np.empty_like(self.z)
+        states = np.zeros((len(self.states) if keep else 3, self.discrete.size))
         detas = [np.zeros_like(eta if keep else eta[:1]) for eta in self.etas]
-        rows = self._record(states, e.du, detas, e.detas, keep)
-        noise = loop().ffi.new("Tape *[]", [self._tapes[deta].c for deta in e.detas])
+        rows = self._record(states, equations.du, detas, equations.detas, keep)
+        noise = loop().ffi.new("Tape *[]", [self._tapes[deta].c for deta in equations.detas])
         fields = {"form": self._tangent.c, "tape": rows.c, "noise": noise, "level": None}
-        self._check(self._run("linear", steering, v=dv, z=dz, **fields))
+        self._check(self._run(steering, None, v=dv, z=dz, **fields))
         return states[-1 if keep else 0], dz
+
+    def forget_noise_tangent(self) -> None:
+        """Let `second_adjoint` see the kept change of the path, but not that of the noise."""
+        for deta in self.discrete.equations.detas:
+            self._tapes[deta].array[:] = 0
 
     def adjoint(
         self,
         p: np.ndarray,
         source: np.ndarray | None = None,
         steering: Steering | None = None,
-        costate: np.ndarray | None = None,
         keep: bool = False,
     ) -> np.ndarray:
         """The gradient of p · φ(T) + source · z with respect to v. Overwrites `p`.
 
-        `costate` receives the derivative with respect to each step's state. `keep` prepares
-        `momentum` and `second_adjoint`.
+        `keep` prepares `momentum` and `second_adjoint`.
         """
-        tape = self._tapes[self.d.equations.multiplier]
-        tape.use(np.zeros((2 * self.steps if keep else 2, self.d.size)), 2 * keep, 1)
-        return self._backward(self._adjoint, tape, p, steering, z=source, costate=costate)
+        tape = self._tapes[self.discrete.equations.multiplier]
+        tape.use(np.zeros((2 * self.steps if keep else 2, self.discrete.size)), 2 * keep, 1)
+        return self._backward(self.adjoint_kernels, tape, p, steering, z=source)
+
+    def sensitivities(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The derivatives of p · φ(T) by each step's noise and state, over exp of a third array.
+
+        Along a long stay at a saddle they would overflow. Overwrites `p`.
+        """
+        tape = self._tapes[self.discrete.equations.multiplier]
+        tape.use(np.zeros((2, self.discrete.size)), 0, 1)
+        costate, shrunk = np.empty((self.steps, self.discrete.owned)), np.ones(self.steps + 1)
+        slope = self._backward(self.adjoint_kernels, tape, p, None, costate=costate, shrunk=shrunk)
+        return slope, costate, np.cumsum(np.log(shrunk[:0:-1]))[::-1]
 
     def second_adjoint(
         self, dp: np.ndarray, dsource: np.ndarray | None, steering: Steering | None = None
     ) -> np.ndarray:
         """The change of the kept adjoint's gradient along the kept tangent."""
-        tape = self._tapes[self.d.equations.dmultiplier]
-        tape.use(np.zeros((2, self.d.size)), 0, 1)
+        tape = self._tapes[self.discrete.equations.dmultiplier]
+        tape.use(np.zeros((2, self.discrete.size)), 0, 1)
         return self._backward(self._second_adjoint, tape, dp, steering, z=dsource, inhomogeneous=1)
 
     def _backward(
-        self, kernels: list[Kernel], tape: Tape, p: np.ndarray, steering: Any, **fields: Any
+        self,
+        kernels: list[Kernel],
+        tape: Tape,
+        p: np.ndarray,
+        steering: Steering | None,
+        **fields: object,
     ) -> np.ndarray:
-        self.gradient = np.empty_like(self.z)  # a steering callback reads it as it fills
+        gradient = np.empty_like(self.z)
         forms = loop().ffi.new("Form *[]", [kernel.c for kernel in kernels[1:]])
-        fields |= {"form": kernels[0].c, "tape": tape.c, "noise_forms": forms, "v": self.gradient}
-        self._check(self._run("transposed", steering, p, **fields))
-        return self.gradient
+        fields |= {"form": kernels[0].c, "tape": tape.c, "noise_forms": forms, "v": gradient}
+        self._check(self._run(steering, p, **fields))
+        return gradient
 
     def _check(self, failed: int) -> None:
         if failed:
             raise SolverError(
-                f"A linear solve of the derivative failed at t = {failed * self.dt:.4g}. "
+                f"A linear solve of the derivative failed at t = {self.times[failed]:.4g}. "
                 "Use more steps, or another solver (-ksp_type, -pc_type)."
             )
 
@@ -182,8 +236,13 @@ class Sweeps:
 
     def momentum(self) -> np.ndarray:
         """μ at the middle of each step, from the kept adjoint."""
-        multipliers = self._tapes[self.d.equations.multiplier].array
-        return (multipliers[::2] + multipliers[1::2]) / -self.dt
+        multipliers = self._tapes[self.discrete.equations.multiplier].array
+        momentum = multipliers[::2] + multipliers[1::2]
+        momentum /= -self.dts[:, None]
+        return momentum
+
+    def forget_adjoint(self) -> None:
+        self._tapes[self.discrete.equations.multiplier].use(np.zeros(0))
 
     def adopt(self) -> None:
         """Take `path` and `z`, as the caller has filled them, for a sweep's, without making one.
@@ -191,9 +250,12 @@ class Sweeps:
         That is good enough to linearise about, where a sweep would fall off a saddle.
         """
         middle = self.stepper.scheme.nodes[not self.stepper.implicit]
-        self.states[1::2] = (1 - middle) * self.path[:-1] + middle * self.path[1:]
         for n in range(self.steps):
+            self.states[2 * n + 1] = (1 - middle) * self.path[n] + middle * self.path[n + 1]
             self.stepper.colour(self.z[n], [eta[n] for eta in self.etas])
+        if self.amplitudes is not None:
+            for eta in self.etas:
+                eta *= self.amplitudes[:, None]
 
 
 def _is_sane(states: np.ndarray) -> np.ndarray:

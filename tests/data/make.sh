@@ -1,5 +1,5 @@
 #!/bin/sh
-# Remakes the mesh files here, with gmsh. The .h5 files pin format version 1: never remake them.
+# Remakes the mesh files here, with gmsh. The .h5 and .json files pin releases: never remake them.
 set -e
 for version in 22 41; do
   gmsh -2 plate.geo -format msh$version -o plate$version.msh

@@ -1,1 +1,0 @@
-"""What users run on a problem: instantons, dynamics, probabilities and studies."""

@@ -1,0 +1,1 @@
+"""What happens without noise? Runs, steady states and their modes."""

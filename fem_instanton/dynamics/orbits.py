@@ -1,0 +1,86 @@
+"""States over time as a curve: the nearest point on it, and its return to itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..domains.interpolation import in_time
+from .ruler import Ruler
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """One state for a steady one; a closed curve for a cycle; any other curve for a run."""
+
+    times: np.ndarray
+    states: np.ndarray
+
+    @classmethod
+    def resting(cls, u: np.ndarray) -> "Orbit":
+        return cls(np.zeros(1), u[None].copy())
+
+    @classmethod
+    def joined(cls, parts: list["Orbit"]) -> "Orbit":
+        """Runs that each go on from the last."""
+        times = np.cumsum(np.concatenate([[0], *(np.diff(part.times) for part in parts)]))
+        return cls(times, np.vstack([parts[0].states[:1], *(part.states[1:] for part in parts)]))
+
+    @property
+    def steady(self) -> bool:
+        return len(self.times) == 1
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1] - self.times[0])
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """The states at any times, going round again and again."""
+        return in_time(self.times, self.states, times % (self.duration or 1))
+
+    def nearest(self, ruler: Ruler, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The time, the state and the tangent at the point that is nearest to `u`."""
+        if self.steady:
+            return 0.0, self.states[0], 0 * u
+        chords = np.diff(self.states, axis=0)
+        offsets = u - self.states[:-1]
+        shares = (ruler.dot(offsets, chords) / (ruler.dot(chords, chords) + 1e-300)).clip(0, 1)
+        i = int(ruler.norm(offsets - shares[:, None] * chords).argmin())
+        time = self.times[i] + shares[i] * (self.times[i + 1] - self.times[i])
+        return float(time), self.states[i] + shares[i] * chords[i], chords[i]
+
+    def distance(self, ruler: Ruler, u: np.ndarray) -> float:
+        return float(ruler.norm(u - self.nearest(ruler, u)[1]))
+
+    def size(self, ruler: Ruler) -> float:
+        return float(ruler.norm(self.states - self.states[-1]).max())
+
+    def smoothed(self) -> "Orbit":
+        """With the cubic's midpoint added to each step, so that chords cut no corners."""
+        dts = np.diff(self.times)[:, None]
+        slopes = np.gradient(self.states, self.times, axis=0, edge_order=2)
+        middles = (self.states[1:] + self.states[:-1]) / 2 - dts * np.diff(slopes, axis=0) / 8
+        places = np.arange(1, len(self.times))
+        times = np.insert(self.times, places, self.times[:-1] + dts[:, 0] / 2)
+        return Orbit(times, np.insert(self.states, places, middles, axis=0))
+
+    def last_turn(self, ruler: Ruler, tolerance: float) -> "Orbit | None":
+        """The final period, if the run's second half has kept to it within `tolerance`."""
+        first = int(np.searchsorted(self.times, self.duration / 2))
+        if len(self.times) - first < 16:
+            return None
+        half = Orbit(self.times[first:], self.states[first:]).smoothed()
+        end, size = half.states[-1], half.size(ruler)
+        gaps = ruler.norm(half.states - end)[::-1]
+        away = np.maximum.accumulate(gaps) > 0.5 * size
+        dips = np.flatnonzero(away[1:-1] & (gaps[1:-1] <= np.minimum(gaps[:-2], gaps[2:]))) + 1
+        for back in len(gaps) - 1 - dips[gaps[dips] < 0.2 * size]:
+            near = Orbit(half.times[back - 1 : back + 2], half.states[back - 1 : back + 2])
+            time, state, _ = near.nearest(ruler, end)
+            if ruler.norm(state - end) < tolerance * size:
+                later = half.times > time + 1e-6 * half.duration
+                times = np.append(0, half.times[later] - time)
+                turn = Orbit(times, np.vstack([end, half.states[later]]))
+                earlier = half.states[: back : max(1, back // 8)]
+                kept = max(turn.distance(ruler, u) for u in earlier) < tolerance * size
+                return turn if kept and half.duration > 1.5 * turn.duration else None
+        return None

@@ -1,0 +1,49 @@
+"""Distances between states, with each field in a unit of its own."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..sweeps.discretisation import Discretisation
+
+
+class Ruler:
+    """Measures differences of states, or rows of them, against the `scales` of the fields.
+
+    Algebraic fields do not count.
+    """
+
+    def __init__(self, discrete: Discretisation, scales: np.ndarray) -> None:
+        self.discrete, self.scales, self.comm = discrete, scales, discrete.comm
+        self._owned, fields = discrete.owned, discrete.field_of[: discrete.owned]
+        totals = self.comm.allreduce(np.bincount(fields, discrete.volumes, discrete.count))
+        self._fields, self._shares = fields, (discrete.evolving / totals)[fields] * discrete.volumes
+        self._units = (discrete.evolving / scales)[fields]
+        self.weights = self._shares * self._units**2
+
+    def sum(self, local: np.ndarray) -> np.ndarray:
+        return self.comm.allreduce(local) if self.comm.size > 1 else local
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self.sum((a[..., : self._owned] * b[..., : self._owned]) @ self.weights)
+
+    def norm(self, difference: np.ndarray) -> np.ndarray:
+        """The root mean square."""
+        return np.sqrt(self.dot(difference, difference))
+
+    def peak(self, difference: np.ndarray) -> float:
+        """The largest value anywhere, which a small droplet in a large domain does not escape."""
+        peak = float(np.abs(difference[..., : self._owned] * self._units).max(initial=0))
+        return self.comm.allreduce(peak, MPI.MAX) if self.comm.size > 1 else peak
+
+    def moments(self, u: np.ndarray) -> np.ndarray:
+        """Each field's mean and spread, in its own units. A shift in space leaves them alone."""
+        values, count = u[: self._owned], self.discrete.count
+        means = self.sum(np.bincount(self._fields, self._shares * values, count))
+        squares = self._shares * (values - means[self._fields]) ** 2
+        return np.array([means, np.sqrt(self.sum(np.bincount(self._fields, squares, count)))])
+
+    def unlike(self, moments: np.ndarray, others: np.ndarray) -> float:
+        """The difference of two patterns' moments, relative to the patterns."""
+        gap, size = (np.linalg.norm(m / self.scales) for m in (moments - others, others[1]))
+        return float(gap / size) if size else np.inf

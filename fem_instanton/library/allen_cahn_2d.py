@@ -1,0 +1,1 @@
+../../demos/allen_cahn_2d.py

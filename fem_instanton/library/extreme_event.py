@@ -1,0 +1,1 @@
+../../demos/extreme_event.py

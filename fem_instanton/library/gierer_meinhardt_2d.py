@@ -1,0 +1,1 @@
+../../demos/gierer_meinhardt_2d.py

@@ -1,0 +1,1 @@
+../../demos/hot_boundary.py

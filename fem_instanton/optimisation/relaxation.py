@@ -1,0 +1,62 @@
+"""Gradient steps, for a path that is close to its minimum already.
+
+In feedback coordinates the Hessian is the identity in all but a few smooth directions, which a
+coarser level has dealt with. These steps need no history, where LMVM holds dozens of paths.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..runtime.parallel import dot
+from .coordinates import Feedback
+from .penalties import EventPenalty
+
+_HALVINGS = 20
+
+
+def relax(feedback: Feedback, refit: bool, done: Callable[[float, float], bool]) -> None:
+    """Step from the sweeps' path until `done(cost, gradient norm)`, or no step lowers the cost."""
+    v = feedback.centre() if refit else feedback.recentre()
+    cost, length = feedback.current_cost(), 1.0
+    while True:
+        gradient = feedback.gradient()
+        square = dot(feedback.comm, gradient, gradient)
+        if done(cost, square**0.5) or not 0 < square < np.inf:
+            return
+        gradient *= length
+        for _ in range(_HALVINGS):
+            v -= gradient
+            if (lower := feedback.cost(v)) < cost:
+                break
+            v += gradient
+            gradient /= 2
+            length /= 2
+        else:
+            feedback.cost(v)
+            return
+        del gradient  # before the next one is made
+        # Barzilai and Borwein's length: the inverse of the curvature that this step met.
+        curvature = 2 * (lower - cost + length * square) / (length**2 * square)
+        cost, length = lower, 1 / max(curvature, 1 / (8 * length))
+
+
+def land(feedback: Feedback, penalty: EventPenalty, met: Callable[[], bool]) -> None:
+    """Move a settled path onto an event's threshold, by forward sweeps alone.
+
+    The multiplier stays as it is, and so does the gradient, nearly.
+    """
+    v, miss = feedback.recentre(), penalty.residual(feedback.end)
+    penalty.shift += miss
+    if not (steering := feedback.steering) or steering.level is None:
+        return
+    response = penalty.weight**-0.5  # of the observable to the regulator's level
+    for _ in range(3):
+        steering.level -= (change := miss / response)
+        if feedback.cost(v) == np.inf or abs(left := penalty.residual(feedback.end)) >= abs(miss):
+            steering.level += change
+            feedback.cost(v)
+            return
+        if met():
+            return
+        response, miss = (miss - left) / change, left

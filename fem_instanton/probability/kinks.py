@@ -1,0 +1,48 @@
+"""Kinks of the drift. UFL gives them no curvature, though a path's fluctuations feel one."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..sweeps.discretisation import Discretisation
+
+KINK = (
+    "The path crosses a kink of the drift, from abs, sign, min_value, max_value or conditional. If "
+    "the drift's slope jumps there, the factor before the exponential is off by more than its "
+    "stated error. Smooth the kink over some time steps, as sqrt(x² + δ²) smooths abs(x)."
+)
+
+
+def crosses_a_kink(discrete: Discretisation, path: np.ndarray, times: np.ndarray) -> bool:
+    """Whether the volume on one side of some kink changes along `path`."""
+    u = discrete.equations.u
+    sides: list[ufl.Integral] = []
+    for integral in discrete.model.forms.drift.integrals_by_type("cell"):
+        for condition in _conditions(integral.integrand()):
+            if u in extract_coefficients(condition):
+                # Unlike weights keep one kink from hiding another.
+                side = ufl.conditional(condition, np.sqrt(2.0 + len(sides)), 0.0)
+                sides.append(integral.reconstruct(integrand=side))
+    if not sides:
+        return False
+    volume, volumes = discrete.form(ufl.Form(sides)), []
+    for state, time in zip(path, times):
+        discrete.function(u).x.array[:], discrete.time.value = state, time
+        volumes.append(fem.assemble_scalar(volume))
+    total = discrete.comm.allreduce(np.array(volumes))
+    return bool(np.ptp(total) > 1e-9 * total.max())
+
+
+def _conditions(integrand: ufl.core.expr.Expr) -> list[classes.Condition]:
+    conditions = []
+    for node in unique_pre_traversal(integrand):
+        if isinstance(node, classes.Conditional):
+            conditions.append(node.ufl_operands[0])
+        elif isinstance(node, classes.MinValue | classes.MaxValue):
+            conditions.append(ufl.gt(*node.ufl_operands))
+        elif isinstance(node, classes.Abs) and not (node.ufl_shape or node.ufl_free_indices):
+            conditions.append(ufl.gt(*node.ufl_operands, 0))
+    return conditions

@@ -1,0 +1,222 @@
+"""Mean first-passage times from runs of the stochastic equation, at any strength of the noise."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from ..dynamics.landscape import survey
+from ..dynamics.placed import require_model
+from ..dynamics.ruler import Ruler
+from ..optimisation.penalties import EventPenalty
+from ..results.transition import Transition
+from ..runtime.errors import InputError, SolverError, counting, one_of, positive, seeded
+from ..runtime.parallel import Comm, one_thread, together, warn
+from ..series.frames import carry
+from ..solving.guesses import require_fit
+from ..solving.journal import Journal
+from ..statement.ends import Event
+from ..statement.model import Model
+from ..statement.problem import observable
+from ..sweeps.discretisation import discretise
+from ..sweeps.equations import Equations
+from ..sweeps.placement import copy_for_runs, tidily
+from ..sweeps.stepper import Stepper
+from ..sweeps.sweeps import Sweeps
+from ..transitions.crew import Crew
+from .scores import progress as progress_along
+from .splitting import Runs
+
+_RARE = 4.5  # action/ε, from which splitting is the quicker
+_SAMPLES = {"direct": 400, "splitting": 32}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Passage:
+    """A sampled mean first-passage time, of the equation with the time step `dt`.
+
+    Attributes:
+        mean_time, interval: The estimate, and its confidence interval.
+        relative_error: Its standard error, relative to it.
+        epsilon, dt, method, samples: Those that were used.
+    """
+
+    mean_time: float
+    interval: tuple[float, float]
+    relative_error: float
+    epsilon: float
+    dt: float
+    method: str
+    samples: int
+
+    def __repr__(self) -> str:
+        runs = "direct runs" if self.method == "direct" else "splittings"
+        return (
+            f"Mean time {self.mean_time:.4g}, between {self.interval[0]:.4g} and "
+            f"{self.interval[1]:.4g}, at eps = {self.epsilon:g} from {self.samples} {runs}"
+        )
+
+
+def require_transition(model: Model, result: Transition) -> None:
+    if not isinstance(result, Transition):
+        raise InputError(f"This needs the result of `transition`, not a {type(result).__name__}.")
+    require_fit(result, model)
+    if not (result.converged and result.reached):
+        raise SolverError(f"This needs a valid transition. {result.verdict}")
+
+
+def has_likely_detour(result: Transition) -> bool:
+    return any(
+        not way.same_end and way.action < 1.1 * result.legs[way.number].action
+        for way in result.others
+    )
+
+
+@tidily(collect=True)
+def passage_time(
+    model: Model,
+    result: Transition,
+    *,
+    epsilon: float,
+    until: Event | None = None,
+    samples: int | None = None,
+    method: str | None = None,
+    dt: float | None = None,
+    seed: int = 0,
+    confidence: float = 0.95,
+    progress: bool = True,
+) -> Passage:
+    """Sample the mean time from the start of the transition `result` to its end. Collective.
+
+    Ranks share the samples, each on a copy of the mesh. The estimate is the same on any number.
+
+    Args:
+        epsilon: The strength of the noise.
+        until: What counts as the end. By default, 95 % of the way along the transition's path.
+        method: "direct" runs, or adaptive multilevel "splitting", scored by the progress along the
+            path. The default is splitting if action/ε is over 4.5 and there is one leg.
+        samples: The number of direct runs (400), or of splittings of 100 runs each (32).
+        dt: The time step. The default is that of the transition, or for an SDE a quarter of it.
+    """
+    require_transition(require_model(model), result)
+    comm, epsilon = model.domain.comm, positive("epsilon", epsilon)
+    if (confidence := positive("confidence", confidence)) >= 1:
+        raise InputError(f"confidence must lie between 0 and 1, not at {confidence}.")
+    if not isinstance(until, Event) and (until is not None or result.legs[-1].kind == "event"):
+        raise InputError("Give the Event at which a run ends as `until`.")
+    rare = result.action > _RARE * epsilon and len(result.legs) == 1
+    method = one_of("method", method or ("splitting" if rare else "direct"), _SAMPLES)
+    _require_feasible(result, epsilon, method)
+    if method == "splitting" and has_likely_detour(result):
+        warn(
+            comm,
+            "Splitting follows the transition's route, and so may miss a way through another "
+            "attractor that is as likely. Direct runs and `rate` count it.",
+        )
+    count = _SAMPLES[method] if samples is None else counting("samples", samples)
+    if count < 4:
+        raise InputError(f"An interval needs at least 4 samples, not {count}.")
+    runs = _runs(model, result, epsilon, until, None if dt is None else positive("dt", dt))
+    journal = Journal(bool(progress) and comm.rank == 0)
+    with one_thread():
+        if method == "direct":
+            times = _shared(comm, lambda i: [runs.passage(seeded(seed, i))], count, journal)[:, 0]
+            mean, spread = times.mean(), times / times.mean()
+        else:
+            with together(comm):
+                low, high = runs.levels(seeded(seed, count), 20 * result.legs[0].path.times[-1])
+
+            def split(number: int) -> list[float]:
+                states, loop = runs.departures(random := seeded(seed, number), low, high)
+                return [loop, runs.chance(states, low, random)]
+
+            loops, chances = _shared(comm, split, count, journal).T
+            if not chances.any():
+                raise SolverError("No splitting got to the end. Check that the path leads to it.")
+            mean, spread = (
+                loops.mean() / chances.mean(),
+                loops / loops.mean() - chances / chances.mean(),
+            )
+    error = float(spread.std(ddof=1) / math.sqrt(count))
+    factor = math.exp(_student(confidence, count - 1) * error)
+    estimate = Passage(
+        float(mean),
+        (float(mean / factor), float(mean * factor)),
+        error,
+        epsilon,
+        runs.long.dt,
+        method,
+        count,
+    )
+    if error > 0.3:
+        warn(comm, f"{estimate}: too uncertain for the interval to be trusted. Take more samples.")
+    return estimate
+
+
+def _require_feasible(result: Transition, epsilon: float, method: str) -> None:
+    if method == "splitting" and len(result.legs) > 1:
+        raise InputError("Splitting follows one leg, as runs would stick in the basins between.")
+    if method == "direct" and (barrier := max(leg.action for leg in result.legs)) > 15 * epsilon:
+        raise InputError(
+            f"A direct run would wait for about exp({barrier / epsilon:.0f}) relaxation times. "
+            "Use splitting, on one leg at a time."
+        )
+
+
+def _runs(
+    model: Model, result: Transition, epsilon: float, until: Event | None, dt: float | None
+) -> Runs:
+    comm, forms = model.domain.comm, [observable(model, until)] if until else []
+    domain, first = copy_for_runs(model, forms), [result.path.at(result.times[0])]
+    quiet, noisy = (
+        discretise(Equations(model, ito), domain, forms, first)
+        for ito in (False, model.forms.calculus == "ito")
+    )
+    assert quiet and noisy
+    path, theta = (carry(comm, series, quiet.space) for series in (result.path, result.theta))
+    assert path and theta
+    with together(comm):
+        land = survey(quiet, start := quiet.state(first[0]), None)
+        # Progress is what the noise finds hard, so each field is measured by its fluctuations.
+        flow, stirred = land.basins.flow, quiet.sizes(land.fluctuations)
+        land.measure_by(path.array)
+        sizes = flow.ruler.scales
+        ratio = (sizes[stirred > 0] / stirred[stirred > 0]).max(initial=0)
+        flow.ruler = Ruler(quiet, np.clip(ratio * stirred, sizes, 30 * sizes))
+        event = EventPenalty(quiet, forms[0], until.threshold, 0.0) if until else None
+        dts = np.concatenate([np.diff(leg.path.times) for leg in result.legs])
+        even = all(np.ptp(np.diff(leg.path.times)) < 1e-6 * dts.max() for leg in result.legs)
+        pace = float(np.quantile(dts, 0.1))
+        # The mean time has an error of first order in the step, unlike the action.
+        dt = dt or pace / (4 if quiet.is_sde else 1)
+        stepper, stride = (
+            Stepper(noisy, "linear" if even else "implicit", dt, start),
+            max(1, round(pace / dt)),
+        )
+        looks = (32, 512) if quiet.is_sde else (16, 64)  # a call costs as much as many small steps
+        short, long = (Sweeps(stepper, start, stride * count) for count in looks)
+        runs = Runs(
+            short, long, stride, epsilon, progress_along(flow, path.array, theta.array, event)
+        )
+    return runs
+
+
+def _shared(
+    comm: Comm, work: Callable[[int], list[float]], count: int, journal: Journal
+) -> np.ndarray:
+    """A row for each sample."""
+
+    def reported(number: int) -> list[float]:
+        row = work(number)
+        journal.now_and_then(f"{min(number + comm.size, count)} of {count} samples")
+        return row
+
+    return np.array(Crew(comm).map(reported, range(count)))
+
+
+def _student(confidence: float, degrees: int) -> float:
+    """The two-sided quantile of Student's t, by the Cornish–Fisher series."""
+    z = NormalDist().inv_cdf(0.5 + confidence / 2)
+    return z + (z**3 + z) / (4 * degrees) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * degrees**2)

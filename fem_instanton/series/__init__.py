@@ -1,0 +1,1 @@
+"""What are fields over time? Plain data, which pictures draw and results hold."""

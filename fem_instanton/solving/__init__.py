@@ -1,0 +1,1 @@
+"""How is a problem carried over levels, restarts and memory to a verdict?"""

@@ -1,0 +1,181 @@
+"""The levels of a solve: each a mesh, a number of steps and the ranks that work on it."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from ..domains.domain import Domain
+from ..optimisation.goals import EventGoal, Goal, PenaltyGoal
+from ..optimisation.penalties import EventPenalty, Penalty, TargetPenalty
+from ..results.result import Result
+from ..runtime.errors import InputError
+from ..runtime.parallel import in_step
+from ..series.frames import Frames, Times
+from ..statement.ends import Event, Target
+from ..statement.problem import Problem
+from ..sweeps.consistency import Projector
+from ..sweeps.discretisation import Discretisation, discretise
+from ..sweeps.equations import Equations
+from ..sweeps.placement import SMALL, Sketch, coarser_mesh, is_large, place, ranks_for, unknowns
+from ..sweeps.schemes import stage_times
+from ..sweeps.stepper import Stepper
+from ..sweeps.sweeps import Sweeps
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A level in outline, as all ranks know it."""
+
+    mesh: Sketch | None  # a coarser one, or None for the model's own mesh
+    cells: int
+    steps: int
+    ranks: int
+
+    def describe(self, ranks: int) -> str:
+        size = f"{self.cells} cell{'s' * (self.cells > 1)}, {self.steps} steps"
+        if self.ranks < ranks:
+            return f"{size}, on {self.ranks} of {ranks} ranks; the others sleep"
+        return f"{size}, on {ranks} ranks" if ranks > 1 else size
+
+
+def plan(problem: Problem, levels: int, share: bool) -> list[Plan]:
+    """Up to `levels` levels, coarsest first. Each halves the steps, and the cells if it can."""
+    model, forms = problem.model, [problem.conditions.form]
+    cells = model.domain.layout.cell_count
+    if problem.steps is None:
+        raise InputError("This needs a Problem with steps, or an instanton to take them from.")
+    plans = [Plan(None, cells, problem.steps, ranks_for(model, cells, forms, share))]
+    while len(plans) < levels and plans[0].steps >= 4:
+        coarse = dataclasses.replace(plans[0], steps=(plans[0].steps + 1) // 2)
+        plans.insert(0, _with_fewer_cells(problem, coarse, share) or coarse)
+    return plans
+
+
+def levels_below(problem: Problem, coarsest: Plan, share: bool) -> list[Plan]:
+    """Those on which a large problem is small. They keep the steps."""
+    plans, model = [coarsest], problem.model
+    while is_large(model) and unknowns(model, plans[0].mesh) > SMALL:
+        if not (coarser := _with_fewer_cells(problem, plans[0], share)):
+            break
+        plans.insert(0, coarser)
+    return plans[:-1]
+
+
+def _with_fewer_cells(problem: Problem, finer: Plan, share: bool) -> Plan | None:
+    model, forms = problem.model, [problem.conditions.form]
+    if not (mesh := coarser_mesh(model, forms, finer.mesh, is_large(model))):
+        return None
+    return Plan(mesh, mesh.cell_count, finer.steps, ranks_for(model, mesh.cell_count, forms, share))
+
+
+class Level:
+    """A problem on one mesh with one time step. It exists only on the ranks of that mesh."""
+
+    def __init__(self, problem: Problem, discrete: Discretisation, steps: int) -> None:
+        self.problem, self.discrete, self.steps, self.comm = problem, discrete, steps, discrete.comm
+        self.start, self.dt = discrete.state(problem.conditions.start), problem.T / steps
+        self.penalty = _penalty(discrete, problem)
+        self.stepper = Stepper(discrete, problem.scheme, self.dt, self.start, exact=False)
+        self.projector = Projector(self.stepper, self.start)
+        self.start = self.projector(self.start)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return np.linspace(0, self.problem.T, self.steps + 1)
+
+    @cached_property
+    def middles(self) -> np.ndarray:
+        return 0.5 * (self.times[1:] + self.times[:-1])
+
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        return Sweeps(self.stepper, self.start, self.steps)
+
+    def goal(self) -> Goal:
+        """The end condition, measured against the noise-free run, which the sweeps then hold."""
+        sweeps, end = self.sweeps, self.problem.end
+        if not sweeps.forward(np.zeros_like(sweeps.z)):
+            raise sweeps.blow_up()
+        if isinstance(self.penalty, EventPenalty):
+            return EventGoal(self.penalty, sweeps.path[-1], end.tolerance)
+        if isinstance(end, Target) and end.penalty:
+            return PenaltyGoal(self.penalty, sweeps.path[-1], end.penalty)
+        return Goal(self.penalty, sweeps.path[-1], end.tolerance)
+
+    def series(self, times: Times, array: np.ndarray, signed: bool = False) -> Frames:
+        return Frames(
+            self.discrete.space, np.asarray(times), array, self.discrete.model.names, signed
+        )
+
+    def state(self, owned: np.ndarray) -> Frames:
+        """One state at the end time."""
+        values = np.concatenate([owned, np.zeros(self.discrete.size - self.discrete.owned)])
+        return self.series([self.problem.T], self.stepper.halo(values)[None])
+
+    def noise(self) -> dict[str, Frames]:
+        """The noises of the last forward sweep."""
+        return noise_frames(self.stepper, self.times, self.sweeps.z)
+
+    def spaces(self) -> list[fem.FunctionSpace]:
+        """Those of the state and of each noise."""
+        return [self.discrete.space, *(control.space for control in self.stepper.controls)]
+
+
+def noise_frames(stepper: Stepper, times: np.ndarray, z: np.ndarray) -> dict[str, Frames]:
+    """Each noise that the whitened noise `z` stands for, in the steps between `times`."""
+    noises, middles = {}, (times[1:] + times[:-1]) / 2
+    for control, block in zip(stepper.controls, stepper.blocks):
+        name, shape = control.source.name, control.source.eta.ufl_shape
+        names = [f"{name}{i}" for i in range(shape[0])] if shape > (1,) else [name]
+        eta = control.noise(z[:, block], np.diff(times)[:, None])
+        boundary = control.source.measure.integral_type() != "cell"
+        noises[name] = Frames(control.space, middles, eta, names, True, boundary)
+    return noises
+
+
+def _penalty(discrete: Discretisation, problem: Problem) -> Penalty:
+    form, end = problem.conditions.form, problem.end
+    if isinstance(end, Event):
+        return EventPenalty(discrete, form, end.threshold, problem.T)
+    discrete.time.value = problem.T
+    return TargetPenalty(
+        discrete, discrete.matrix(form), discrete.state(problem.conditions.target, problem.T)
+    )
+
+
+def build(
+    problem: Problem, equations: Equations, domain: Domain | None, steps: int
+) -> Level | None:
+    """Collective on the problem's ranks; `domain` is None on those that take no part."""
+    problem.model.forms.require_forcing()
+    states = [
+        state
+        for state in (problem.conditions.start, problem.conditions.target)
+        if state is not None
+    ]
+    times = None
+    if problem.model.forms.moving_boundary:
+        times = stage_times(
+            problem.model.forms.scheme(problem.scheme), np.linspace(0, problem.T, steps + 1)
+        )
+    discrete = discretise(equations, domain, [problem.conditions.form], states, times)
+    with in_step(problem.model.domain.comm):
+        level = Level(problem, discrete, steps) if discrete else None
+    return level
+
+
+def single_level(problem: Problem, share: bool) -> Level | None:
+    """The problem as it is stated, on as many ranks as pay."""
+    (only,) = plan(problem, 1, share)
+    domain = place(problem.model.domain, only.ranks)
+    return build(problem, Equations(problem.model), domain, only.steps)
+
+
+def stepped_as(problem: Problem, instanton: Result | None) -> Problem:
+    """A problem that left its steps to `solve`, with those that it got."""
+    if problem.steps is None and isinstance(instanton, Result):
+        return problem.replace(steps=len(instanton.times) - 1)
+    return problem

@@ -1,0 +1,1 @@
+"""How does the system get from one attractor to another?"""

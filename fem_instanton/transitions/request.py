@@ -1,0 +1,107 @@
+"""What `transition` is asked, and its way to the working ranks."""
+
+import contextlib
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..domains.domain import Domain
+from ..domains.fields import fields
+from ..domains.states import State, as_function
+from ..results.storage import Content
+from ..runtime.parallel import cores, split
+from ..solving.findings import digest
+from ..statement.ends import Event
+from ..statement.model import Model
+from ..statement.problem import observable
+from ..sweeps.discretisation import Discretisation, discretise, is_movable
+from ..sweeps.equations import Equations
+from ..sweeps.placement import (
+    SMALL,
+    Sketch,
+    coarser_mesh,
+    own_copy,
+    place,
+    ranks_for,
+    unknowns,
+)
+from .crew import Crew
+
+
+class Request:
+    """The user's arguments, checked."""
+
+    def __init__(self, model: Model, start: State, end: State | Event, tolerance: float) -> None:
+        self.model, self.tolerance = model, tolerance
+        space = model.state.function_space
+        self.states = [as_function(space, start, "The start state")]
+        self.observable: ufl.Form | None = None
+        self.threshold = 0.0
+        if isinstance(end, Event):
+            self.observable, self.threshold = observable(model, end), end.threshold
+        else:
+            self.states.append(as_function(space, end, "The end state"))
+        self.forms = [] if self.observable is None else [self.observable]
+        model.forms.require_forcing()
+
+    def parameters(self) -> dict[str, float]:
+        return {"tolerance": self.tolerance} | ({"threshold": self.threshold} if self.forms else {})
+
+    def identity(self) -> Content:
+        """What a checkpoint must share with this request."""
+        facts = {"task": "a transition", "mesh cells": self.model.domain.layout.cell_count}
+        ends = {name: _outline(state) for name, state in zip(("the start", "the end"), self.states)}
+        return facts | self.parameters() | ends | {"the digest": digest(self.model, *self.forms)}
+
+    def values(self, discrete: Discretisation) -> tuple[np.ndarray, np.ndarray | None]:
+        """Those of the start, and of the end unless that is an event."""
+        start, *end = map(discrete.state, self.states)
+        return start, end[0] if end else None
+
+    def coarser_meshes(self) -> list[Sketch]:
+        """Those on which a large model is small, and those between; coarsest first."""
+        meshes: list[Sketch] = []
+        mesh = None
+        while self.model.domain.mesh.topology.dim > 1 and unknowns(self.model, mesh) > SMALL:
+            if not (mesh := coarser_mesh(self.model, self.forms, mesh)):
+                break
+            meshes.insert(0, mesh)
+        return meshes
+
+    def place(
+        self, share: bool, stack: contextlib.ExitStack, mesh: Sketch | None
+    ) -> tuple[Discretisation | None, Discretisation | None, Crew]:
+        """The model on `mesh`, or else on its own and a coarser one, for the ranks that work."""
+        model, home = self.model, self.model.domain
+        comm, equations = home.comm, Equations(model)
+        coarser = None if mesh else coarser_mesh(model, self.forms)
+        ranks = ranks_for(model, (mesh or home.layout).cell_count, self.forms, share)
+
+        def on(domain: Domain | None) -> Discretisation | None:
+            return discretise(equations, domain, self.forms, self.states)
+
+        # Whole runs are shared out better than the cells of a mesh that is small enough to search.
+        copied = mesh and not share and unknowns(model, mesh) <= SMALL
+        if not copied and (ranks > 1 or not is_movable(model, self.forms)):
+            fine = on(place(home, ranks, mesh))
+            return fine, on(place(home, ranks, coarser)) if coarser else None, Crew(MPI.COMM_SELF)
+        works = comm.rank < cores(comm)
+        workers = split(comm, int(works))
+        stack.callback(workers.Free)
+        fine = on(own_copy(home, works, mesh))
+        return fine, on(own_copy(home, works, coarser)) if coarser else None, Crew(workers)
+
+
+def _outline(state: fem.Function) -> str:
+    """Each field's range, which tells states apart in the same way on any ranks."""
+    comm, ranges = state.function_space.mesh.comm, []
+    for field in fields(state.function_space):
+        values = state.x.array[field.dofs]
+        lows, highs = zip(
+            *comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf)))
+        )
+        ranges.append(f"{min(lows):.6g} to {max(highs):.6g}")
+    return ", ".join(ranges)

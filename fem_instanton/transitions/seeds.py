@@ -1,0 +1,104 @@
+"""Ways out of a basin, each of which may lead to another edge state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..domains.fields import fields
+from ..dynamics.edges import Bracket, Tracker
+from ..sweeps.discretisation import Discretisation
+
+_DETOURS, _SPOTS = 3, 4
+
+
+@dataclass(frozen=True)
+class Detour:
+    """Through a state that lies off the straight way."""
+
+    middle: np.ndarray
+
+    def bracket(self, tracker: Tracker, goal: np.ndarray) -> Bracket:
+        return tracker.detour(self.middle, goal)
+
+
+@dataclass(frozen=True)
+class Droplet:
+    """By a patch of the goal that grows from one place, at `distances` from all dofs."""
+
+    distances: np.ndarray  # relative to the largest
+
+    def bracket(self, tracker: Tracker, goal: np.ndarray) -> Bracket:
+        inside = home = tracker.home.state
+        for radius in 2.0 ** np.arange(-4, 1):
+            patch = (1 - np.tanh(4 * (self.distances / radius - 1))) / 2
+            state = tracker.admissible(home + (goal - home) * patch)
+            if not tracker.returns(state):
+                return Bracket(inside, state)
+            inside = state
+        return Bracket(inside, goal)
+
+
+@dataclass(frozen=True)
+class Known:
+    found: Bracket
+
+    def bracket(self, tracker: Tracker, goal: np.ndarray) -> Bracket:
+        return self.found
+
+
+type Seed = Detour | Droplet | Known
+
+
+def seeds(tracker: Tracker, goal: np.ndarray, fluctuations: np.ndarray) -> list[Seed]:
+    """Droplets in a field, and detours for an SDE."""
+    discrete = tracker.flow.discrete
+    if not discrete.is_sde:
+        return list(map(Droplet, _spots(tracker, fluctuations)))
+    if discrete.count == 1:
+        return []
+    random, ruler, home = np.random.default_rng(0), tracker.ruler, tracker.home.state
+    way, found = goal - home, []
+    for size in np.geomspace(0.3, 1.2, _DETOURS):
+        aside = (random.standard_normal(discrete.count) * ruler.scales)[discrete.field_of]
+        aside -= way * ruler.dot(aside, way) / ruler.dot(way, way)
+        aside *= size * ruler.norm(way) / ruler.norm(aside)
+        found += [home + way / 2 + aside, home + way / 2 - aside]
+    return list(map(Detour, found))
+
+
+def _spots(tracker: Tracker, fluctuations: np.ndarray) -> list[np.ndarray]:
+    """The distances from places where the noise stirs the state most, which lie well apart.
+
+    Under even noise those are the sharpest corners, where a droplet is cheapest.
+    """
+    discrete, comm = tracker.flow.discrete, tracker.ruler.comm
+    x, stirred = (
+        _positions(discrete),
+        fluctuations * (discrete.evolving / tracker.ruler.scales)[discrete.field_of],
+    )
+    low = np.min(comm.allgather(x.min(0, initial=np.inf)), axis=0)
+    high = np.max(comm.allgather(x.max(0, initial=-np.inf)), axis=0)
+    periodic = np.pad(discrete.domain.layout.periodic, (0, 3 - discrete.mesh.geometry.dim))
+
+    def distances(place: np.ndarray) -> np.ndarray:
+        gaps = np.abs(x - place)
+        gaps = np.where(periodic, np.minimum(gaps, high - low - gaps), gaps)
+        return np.linalg.norm(gaps, axis=1) / np.linalg.norm(high - low)
+
+    found = []
+    for _ in range(_SPOTS):
+        best = (stirred.max(), x[stirred.argmax()]) if len(x) else (0.0, low)
+        size, place = max(comm.allgather(best), key=lambda pair: pair[0])
+        if size == 0:
+            break
+        found.append(distances(place))
+        stirred = np.where(found[-1] < 0.3, 0, stirred)
+    middle = distances((low + high) / 2)
+    return found if periodic[: discrete.mesh.geometry.dim].all() else [*found, middle]
+
+
+def _positions(discrete: Discretisation) -> np.ndarray:
+    x = np.zeros((discrete.size, 3))
+    for field in fields(discrete.space):
+        x[field.representatives[0]] = field.coordinates()
+    return np.column_stack([discrete.with_ghosts(column.copy()) for column in x.T])
