@@ -4,36 +4,25 @@ import ast
 import json
 import resource
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from mpi4py import MPI
+import mpi4py.MPI  # noqa: F401, as DOLFINx needs it loaded
 
 import cffi
 import numpy as np
 import psutil
+import threadpoolctl
 import ufl
 from dolfinx import fem
+from sizes import WORLD, best, droplet
 
 import fem_instanton as fi
 from fem_instanton import library
-from fem_instanton.analyses.levels import single_level
 from fem_instanton.optimisation.coordinates import Plain
+from fem_instanton.solving.levels import single_level
 from fem_instanton.sweeps.native import loop
-
-WORLD = MPI.COMM_WORLD
-
-
-def best(work: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(repeats + 1):
-        WORLD.barrier()
-        began = time.perf_counter()
-        work()
-        times.append(WORLD.allreduce(time.perf_counter() - began, MPI.MAX))
-    return min(times[1:])
+from fem_instanton.sweeps.stepper import Stepper
 
 
 def bistable(dim: int, cells: int, steps: int, stiffness: float = 1.0) -> fi.Problem:
@@ -57,7 +46,8 @@ def objective(problem: fi.Problem) -> tuple[Plain, np.ndarray]:
 
 def gradient_seconds(problem: fi.Problem) -> tuple[float, Plain]:
     cost, z = objective(problem)
-    return best(lambda: (cost.cost(z), cost.gradient()), 4), cost
+    with threadpoolctl.threadpool_limits(1):
+        return best(lambda: (cost.cost(z), cost.gradient()), 4), cost
 
 
 def gradient(dim: int, cells: int, steps: int, stiffness: float) -> dict:
@@ -65,13 +55,45 @@ def gradient(dim: int, cells: int, steps: int, stiffness: float) -> dict:
     gradient_seconds(bistable(dim, 4, 2))  # loads the libraries and the kernels
     before = psutil.Process().memory_info().rss
     seconds, cost = gradient_seconds(bistable(dim, cells, steps, stiffness))
-    ksp, peak = cost.sweeps.stepper.ksp, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "seconds": seconds,
         "megabytes": (1024 * peak - before) / 1e6,
-        "unknowns": WORLD.allreduce(cost.sweeps.d.owned),
-        "solver": ksp.pc.type if ksp.type == "preonly" else f"{ksp.type}, {ksp.pc.type}",
+        "unknowns": WORLD.allreduce(cost.sweeps.discrete.owned),
+        "solver": solver(cost.sweeps.stepper),
     }
+
+
+def solver(stepper: Stepper) -> str:
+    if pc := stepper.inverse:
+        return f"asm, {pc.getASMSubKSP()[0].pc.type}" if pc.type == "asm" else pc.type
+    ksp = stepper.ksp
+    return ksp.pc.type if ksp.type == "preonly" else f"{ksp.type}, {ksp.pc.type}"
+
+
+def bandwidth() -> dict:
+    """Bytes a second that one core streams through, as in x += y."""
+    x, y = np.ones((2, 1 << 26))
+    return {"bytes": 3 * x.nbytes / best(lambda: np.add(x, y, out=x), 5)}
+
+
+def traffic(dim: int, cells: int, steps: int) -> dict:
+    """The bytes that a gradient reads at least once for each use: factors, matrices and cells."""
+    sweeps = single_level(droplet(dim, cells, steps), share=True).sweeps
+    stepper, total = sweeps.stepper, 0
+    for kernel in (sweeps.rate, *sweeps.adjoint_kernels):
+        for product in (kernel.c.products[i] for i in range(kernel.c.product_count)):
+            total += 2 * 12 * product.starts[product.slices]
+        for integral in (kernel.c.integrals[i] for i in range(kernel.c.count)):
+            total += 2 * integral.entities * (8 * integral.x_width + 4 * integral.width)
+    total += 4 * 2 * 12 * stepper.inverse.getFactorMatrix().getInfo()["nz_used"]
+    return {"bytes": steps * (total + 2 * 12 * stepper.mass.getInfo()["nz_used"])}
+
+
+def spectral(cells: int, steps: int) -> dict:
+    from peers import plane
+
+    return {"seconds": best(plane.gradient(cells, steps), 10)}
 
 
 def barkley() -> dict:
@@ -107,10 +129,10 @@ def overhead(name: str, cells: int) -> dict:
 
     cost, z = objective(getattr(library, name)(cells=cells))
     sweeps, found = cost.sweeps, {}
-    p, r = np.ones(sweeps.d.owned), np.zeros(2 * sweeps.d.size)
+    p, r = np.ones(sweeps.discrete.owned), np.zeros(2 * sweeps.discrete.size)
     for label, sweep, kernels, solve in [
         ("forward", lambda: sweeps.forward(z), [sweeps.rate], "solve"),
-        ("adjoint", lambda: sweeps.adjoint(p.copy()), sweeps._adjoint, "solve_transpose"),
+        ("adjoint", lambda: sweeps.adjoint(p.copy()), sweeps.adjoint_kernels, "solve_transpose"),
     ]:
         arguments = (
             ffi.cast("void *", ffi.addressof(loop().lib, "assemble")),
@@ -122,7 +144,7 @@ def overhead(name: str, cells: int) -> dict:
         )
         pairs = [(best(sweep, 1), best(lambda a=arguments: bare.lib.bare(*a), 1)) for _ in range(9)]
         found[label] = np.divide(*np.min(pairs, axis=0))
-    return found | {"unknowns": sweeps.d.owned}
+    return found | {"unknowns": sweeps.discrete.owned}
 
 
 def leak() -> dict:

@@ -2,39 +2,11 @@
 
 import argparse
 import importlib.util
-import json
-import os
-import subprocess
-import sys
-import time
-from collections.abc import Iterator
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from answer import COSTS
-
-HERE = Path(__file__).parent
-LIMIT = 400  # seconds for any one process
-
-type Rows = Iterator[tuple[object, ...]]
-
-
-def timed(script: Path, *arguments: object, ranks: int = 0, **env: str) -> tuple[float, str]:
-    """The wall time and the output of a script: under mpirun, or else pinned to one core."""
-    pinned = ["taskset", "-c", min(os.sched_getaffinity(0))]
-    command = [*(["mpirun", "-n", ranks] if ranks else pinned), sys.executable, script, *arguments]
-    began = time.perf_counter()
-    done = subprocess.run(
-        list(map(str, command)), env=os.environ | env, capture_output=True, text=True, timeout=LIMIT
-    )
-    if done.returncode:
-        sys.exit(f"{script.name} {arguments} failed:\n{done.stdout}{done.stderr}")
-    return time.perf_counter() - began, done.stdout
-
-
-def probe(name: str, *values: object, ranks: int = 0, options: str = "") -> dict:
-    output = timed(HERE / "probes.py", name, *map(repr, values), ranks=ranks, PETSC_OPTIONS=options)
-    return json.loads(output[1])
+from harness import HERE, Rows, probe, timed
+from large import TABLES as LARGE
 
 
 def race(solver: str, name: str) -> tuple[float, float, int]:
@@ -80,19 +52,11 @@ def overhead() -> Rows:
 def parallel() -> Rows:
     """One gradient of 10 steps in seconds, on 1 and 2 ranks"""
     yield "dimension", "unknowns", "D dt / h²", "solver", "1 rank", "2 ranks", "speed-up"
-    for dim, cells, stiffness, options in [
-        (2, 330, 1, ""),
-        (3, 47, 1, ""),
-        (3, 47, 100, ""),
-        (2, 330, 100, ""),
-        (2, 330, 100, "-pc_type gamg"),
-    ]:
-        case = "gradient", dim, cells, 10, stiffness
-        one, two = (probe(*case, ranks=n, options=options) for n in (1, 2))
-        times = (
-            f"{t:.2f}" for t in (one["seconds"], two["seconds"], one["seconds"] / two["seconds"])
-        )
-        yield dim, one["unknowns"], stiffness, two["solver"], *times
+    for dim, cells, stiffness in [(2, 330, 1), (2, 330, 100), (3, 47, 1), (3, 47, 100)]:
+        turns = [probe("gradient", dim, cells, 10, stiffness, ranks=n) for n in (1, 2, 1, 2)]
+        one, two = (min(turns[i::2], key=lambda found: found["seconds"]) for i in (0, 1))
+        times = one["seconds"], two["seconds"], one["seconds"] / two["seconds"]
+        yield dim, one["unknowns"], stiffness, two["solver"], *(f"{t:.2f}" for t in times)
 
 
 def growth() -> Rows:
@@ -126,8 +90,9 @@ def ranks() -> Rows:
     yield from ((n, f"{t:.1f}", f"{t / times[1]:.2f}") for n, t in times.items())
 
 
-TABLES = {t.__name__: t for t in (answer, adjoint, overhead, parallel, growth, memory, ranks)}
-PEERS = {"answer": "jax", "adjoint": "dolfinx_adjoint"}
+SMALL = answer, adjoint, overhead, parallel, growth, memory, ranks
+TABLES = {t.__name__: t for t in (*SMALL, *LARGE)}
+PEERS = {"answer": "jax", "adjoint": "dolfinx_adjoint", "limits": "jax"}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
