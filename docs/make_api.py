@@ -8,30 +8,36 @@ from typing import Any
 
 import fem_instanton as fi
 from fem_instanton import library
-from fem_instanton.analyses.study import Study
-from fem_instanton.analyses.taylor import TaylorTest
+from fem_instanton.dynamics.between import EdgeState
+from fem_instanton.probability.passage import Passage
 from fem_instanton.probability.prefactor import Prefactor
+from fem_instanton.probability.rate import Rate
 from fem_instanton.probability.sampling import Estimate
 from fem_instanton.probability.scan import RateFunction
+from fem_instanton.results.transition import Leg
+from fem_instanton.solving.study import Study
+from fem_instanton.solving.taylor import TaylorTest
 
 ERRORS = [fi.Error, fi.InputError, fi.SolverError, fi.GraphicsError, fi.ResultWarning]
 SECTIONS: dict[str, list[Any]] = {
     "Domains": [fi.interval, fi.rectangle, fi.box, fi.read_mesh, fi.Domain],
     "Models": [fi.white_noise, fi.scalar_noise, fi.coloured_noise, fi.Model, fi.sde],
     "Problems": [fi.Target, fi.Event, fi.Problem],
+    "Transitions": [fi.transition, fi.Transition, Leg, fi.edge_state, EdgeState],
     "Solving": [fi.solve, fi.taylor_test, TaylorTest, fi.study, Study, fi.Script],
-    "States": [fi.simulate, fi.steady_state, fi.eigenvalues, fi.shift],
+    "States": [fi.simulate, fi.steady_state, fi.eigenvalues, fi.eigenvectors, fi.shift],
     "Results": [fi.Result, fi.Series, fi.load, fi.figure],
     "Probabilities": [fi.scan, RateFunction, fi.prefactor, Prefactor, fi.sample, Estimate],
+    "Mean times": [fi.rate, Rate, fi.passage_time, Passage],
     "Errors": ERRORS,
     "Library": [getattr(library, name) for name in library.__all__],
 }
 NOT_CALLED = [fi.Result, fi.Series, Study, TaylorTest, Prefactor, Estimate, RateFunction, *ERRORS]
+NOT_CALLED += [fi.Transition, Leg, EdgeState, Rate, Passage]
 INTRODUCTION = """# API reference
 
-These names are `fem_instanton`'s own, except `TaylorTest`, `Study`, `RateFunction`, `Prefactor` and
-`Estimate`, which are only returned, and the problems of `fem_instanton.library`. A collective call
-must be made on all ranks of its domain."""
+These names are `fem_instanton`'s own, except classes that are only returned, such as `Leg`, and the
+problems of `fem_instanton.library`. A collective call must be made on all ranks of its domain."""
 
 
 def call(item: Any) -> str:
