@@ -35,24 +35,27 @@ def extreme_event(
     return fi.Problem(model, start=0, end=end, T=T, steps=steps, parameters=parameters)
 
 
+def estimate(script: fi.Script, problem: fi.Problem, result: fi.Result) -> None:
+    """The action gives the exponent, and the prefactor the rest. Sampling checks the two."""
+    draws = {name: getattr(script.args, name) for name in ("epsilon", "samples", "seed")}
+    sharp = fi.prefactor(problem, result)
+    sampled = fi.sample(problem, instanton=result, **draws)
+    probability = sharp.probability(script.args.epsilon)
+    script.say(f"{sharp}\nProbability {probability:.4g} from the prefactor\n{sampled}")
+    script.report(
+        prefactor=sharp.value,
+        probability=probability,
+        sampled_probability=sampled.probability,
+        sampled_interval=sampled.interval,
+    )
+
+    thresholds = script.args.threshold * np.linspace(0.25, 1.25, 9)
+    script.draw(lambda file: fi.scan(problem, thresholds).plot_tail(file, **draws), "tail.png")
+
+
 if __name__ == "__main__":
     with fi.Script(extreme_event, flags={"epsilon": 0.5, "samples": 4000, "seed": 0}) as script:
         problem = script.problem()
-        draws = {name: getattr(script.args, name) for name in ("epsilon", "samples", "seed")}
         result = script.solve(problem)
-
-        # The action gives the exponent, and the prefactor the rest. Sampling checks the two.
-        sharp = fi.prefactor(problem, result)
-        sampled = fi.sample(problem, instanton=result, **draws)
-        probability = sharp.probability(script.args.epsilon)
-        script.say(f"{sharp}\nProbability {probability:.4g} from the prefactor\n{sampled}")
-        script.report(
-            prefactor=sharp.value,
-            probability=probability,
-            sampled_probability=sampled.probability,
-            sampled_interval=sampled.interval,
-        )
-
-        thresholds = script.args.threshold * np.linspace(0.25, 1.25, 9)
-        script.draw(lambda file: fi.scan(problem, thresholds).plot_tail(file, **draws), "tail.png")
+        estimate(script, problem, result)
         script.draw(lambda file: result.plot(file, model=problem.model), "extreme_event.png")

@@ -4,16 +4,18 @@ The rod loses heat all along, and more steeply towards its far end. The noise is
 the near end, which the weak form turns into a boundary term:
 
     ∫ u_t v dx = −∫ κ u_x v_x + (u + βx²u³) v dx + σ₀ η v(0)
+
+extreme_event.py shows how the instanton leads to the probability.
 """
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
 import fem_instanton as fi
 from fem_instanton.library.common import checked
+from fem_instanton.library.extreme_event import estimate
 
 
 def hot_boundary(
@@ -50,21 +52,6 @@ def hot_boundary(
 if __name__ == "__main__":
     with fi.Script(hot_boundary, flags={"epsilon": 0.25, "samples": 4000, "seed": 0}) as script:
         problem = script.problem()
-        draws = {name: getattr(script.args, name) for name in ("epsilon", "samples", "seed")}
         result = script.solve(problem)
-
-        # The action gives the exponent, and the prefactor the rest. Sampling checks the two.
-        sharp = fi.prefactor(problem, result)
-        sampled = fi.sample(problem, instanton=result, **draws)
-        probability = sharp.probability(script.args.epsilon)
-        script.say(f"{sharp}\nProbability {probability:.4g} from the prefactor\n{sampled}")
-        script.report(
-            prefactor=sharp.value,
-            probability=probability,
-            sampled_probability=sampled.probability,
-            sampled_interval=sampled.interval,
-        )
-
-        thresholds = script.args.threshold * np.linspace(0.25, 1.25, 9)
-        script.draw(lambda file: fi.scan(problem, thresholds).plot_tail(file, **draws), "tail.png")
+        estimate(script, problem, result)
         script.draw(result.plot, "hot_boundary.png")
