@@ -16,6 +16,7 @@ import ufl
 from numpy.typing import ArrayLike
 
 from ..runtime.errors import Error, InputError
+from ..runtime.parallel import bounds
 from .grid import Grid
 from .interpolation import NEAR, cells_at
 from .layout import Layout
@@ -92,9 +93,8 @@ def _places(references: list[np.ndarray], sharers: int) -> list[_Place]:
 
 def _located(layout: Layout, x: np.ndarray) -> tuple[np.ndarray, list[_Place]]:
     """This rank's own cells that hold x or its image across a seam, and its place in each."""
-    nodes = layout.mesh.geometry.x[:, : len(x)]
-    ends = layout.comm.allgather((nodes.min(0, initial=np.inf), nodes.max(0, initial=-np.inf)))
-    lengths = np.max([high for _, high in ends], 0) - np.min([low for low, _ in ends], 0)
+    low, high = bounds(layout.comm, layout.mesh.geometry.x[:, : len(x)])
+    lengths = high - low
     shifts = [(-size, 0, size) if wraps else (0,) for size, wraps in zip(lengths, layout.periodic)]
     cells, references = cells_at(layout.mesh, x + np.array(list(itertools.product(*shifts))))
     return cells, _places(list(references), layout.comm.allreduce(len(cells)))

@@ -7,8 +7,6 @@ form a plane, such as that of no infections, and the rest of the way along that 
 import numpy as np
 
 from ..runtime.parallel import dot, norm
-from ..sweeps.stepper import Stepper
-from ..sweeps.sweeps import Sweeps
 from .flow import Flow
 from .orbits import Orbit
 from .spectrum import adjoint_mode, modes
@@ -23,9 +21,7 @@ def absorbs(flow: Flow, saddle: np.ndarray, rate: float, home: np.ndarray) -> bo
     normal = adjoint_mode(flow.drift, saddle, rate)
 
     def stirring(u: np.ndarray) -> float:
-        sweeps = Sweeps(Stepper(flow.discrete, "linear", 0.5 / rate, u, flow.template), u, 2)
-        sweeps.path[:] = u
-        sweeps.adopt()
+        sweeps = flow.held_at(u, 0.5 / rate)
         return norm(sweeps.comm, sweeps.adjoint(normal.copy()))
 
     return not stirring(saddle) > 1e-3 * stirring(home)

@@ -61,6 +61,13 @@ class Flow:
     def frames(self, orbit: Orbit) -> Frames:
         return Frames(self.discrete.space, orbit.times, orbit.states, self.discrete.model.names)
 
+    def held_at(self, u: np.ndarray, dt: float) -> Sweeps:
+        """Two steps that stay at `u`, whose derivatives give the response to the noise there."""
+        sweeps = Sweeps(Stepper(self.discrete, "linear", dt, u, self.template), u, 2)
+        sweeps.path[:] = u
+        sweeps.adopt()
+        return sweeps
+
     def _new_stepper(self, level: int) -> Stepper:
         return Stepper(self.discrete, "linear", self.dt(Gear(level)), self.about, self.template)
 

@@ -6,8 +6,6 @@ import numpy as np
 
 from ..runtime.errors import InputError
 from ..sweeps.discretisation import Discretisation
-from ..sweeps.stepper import Stepper
-from ..sweeps.sweeps import Sweeps
 from .basins import Attractor, Basins, Fate, Saddle
 from .flow import Flow, Gear
 from .linear import Scales
@@ -110,11 +108,7 @@ def _unstable(saddle: Saddle | None) -> InputError:
 
 def _fluctuations(flow: Flow, u: np.ndarray, time: float) -> np.ndarray:
     """From random noises that last for about the `time` in which the state relaxes."""
-    discrete = flow.discrete
-    sweeps = Sweeps(Stepper(discrete, "linear", time / 2, u, flow.template), u, 2)
-    sweeps.path[:] = u
-    sweeps.adopt()
-    random = np.random.default_rng(discrete.comm.rank)
+    sweeps, random = flow.held_at(u, time / 2), np.random.default_rng(flow.discrete.comm.rank)
     responses = (sweeps.tangent(random.standard_normal(sweeps.z.shape))[0] for _ in range(_PROBES))
     return np.sqrt(np.nan_to_num(sum(response**2 for response in responses), posinf=0))
 

@@ -16,9 +16,10 @@ from ..dynamics.absorption import absorbs
 from ..dynamics.basins import Saddle
 from ..dynamics.edges import Tracker
 from ..dynamics.landscape import survey
+from ..dynamics.shifts import shifted
 from ..dynamics.spectrum import adjoint_mode
 from ..runtime.errors import SolverError
-from ..runtime.parallel import dot, norm
+from ..runtime.parallel import bounds, dot, norm
 from ..series.frames import Frames
 from ..solving.journal import Journal
 from ..sweeps.discretisation import Discretisation
@@ -30,7 +31,7 @@ from ..transitions.grids import TimeGrid
 from ..transitions.ledger import arrays_of
 from ..transitions.timing import Retiming
 from .determinants import Determinant, Fluctuations, Response, determinant, signs
-from .symmetries import bounds, images, moved, shift
+from .symmetries import images
 
 _TAILS = 3.0  # relaxation times that are added at each end, as a prefactor settles later in T
 _SILENT = 1e-9  # the share of the action that is left out at the end
@@ -161,9 +162,7 @@ class Pass:
 
     def _holding(self, attempt: Attempt, states: np.ndarray | None = None) -> Sweeps:
         """Sweeps that hold an attempt, with its stages among the `states` if they are known."""
-        sweeps = self.climb.search(attempt.grid, attempt.path[0], 0.0).sweeps
-        sweeps.path[:], sweeps.z[:] = attempt.path, attempt.z
-        sweeps.adopt()
+        sweeps = self.climb.holding(attempt).sweeps
         if states is not None:
             sweeps.states[:] = states
         return sweeps
@@ -176,7 +175,8 @@ class Pass:
     def _orbits(self, a: Fluctuations, attempt: Attempt) -> list[np.ndarray]:
         """The noise's slope times the period, for each direction along which the action is flat."""
         discrete, stepper, found = self.flow.discrete, self.flow.template, []
-        lengths, cells = np.subtract(*bounds(discrete)[::-1]), discrete.domain.layout.cell_count
+        low, high = bounds(discrete.comm, discrete.mesh.geometry.x)
+        lengths, cells = high - low, discrete.domain.layout.cell_count
         for axis in np.flatnonzero(discrete.domain.layout.periodic).tolist():
             step = 0.02 * lengths[axis] / cells ** (1 / discrete.mesh.topology.dim)
             slope = np.zeros_like(attempt.z)
@@ -184,7 +184,7 @@ class Pass:
                 if control.source.kind != "scalar":
                     eta = control.noise(attempt.z[:, block], 1.0)
                     there, back = (
-                        moved(control.space, shift(discrete, axis, s))(eta) for s in (step, -step)
+                        shifted(control.space, s * np.eye(3)[axis])(eta) for s in (step, -step)
                     )
                     slope[:, block] = control.whiten(there - back, 1.0) * lengths[axis] / (2 * step)
             if (size := norm(a.comm, slope)) > 1e-2 * a.size:

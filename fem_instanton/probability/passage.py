@@ -12,7 +12,7 @@ from ..dynamics.placed import require_model
 from ..dynamics.ruler import Ruler
 from ..optimisation.penalties import EventPenalty
 from ..results.transition import Transition
-from ..runtime.errors import InputError, SolverError, counting, one_of, positive, seeded
+from ..runtime.errors import InputError, SolverError, counting, fraction, one_of, positive, seeded
 from ..runtime.parallel import Comm, one_thread, together, warn
 from ..series.frames import carry
 from ..solving.guesses import require_fit
@@ -102,8 +102,7 @@ def passage_time(
     """
     require_transition(require_model(model), result)
     comm, epsilon = model.domain.comm, positive("epsilon", epsilon)
-    if (confidence := positive("confidence", confidence)) >= 1:
-        raise InputError(f"confidence must lie between 0 and 1, not at {confidence}.")
+    confidence = fraction("confidence", confidence)
     if not isinstance(until, Event) and (until is not None or result.legs[-1].kind == "event"):
         raise InputError("Give the Event at which a run ends as `until`.")
     rare = result.action > _RARE * epsilon and len(result.legs) == 1

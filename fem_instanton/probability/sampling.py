@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from ..results.result import Result
-from ..runtime.errors import InputError, counting, positive, seeded
+from ..runtime.errors import counting, fraction, positive, seeded
 from ..runtime.parallel import one_thread, together, warn
 from ..solving.guesses import Guess, bring, lay
 from ..solving.levels import Level, build, plan, stepped_as
@@ -64,11 +64,9 @@ def sample(
     runs its share on a copy of the whole mesh; the estimate does not depend on their number.
     """
     event, model = require_event(problem, "Sampling"), problem.model
-    epsilon, confidence = positive("epsilon", epsilon), positive("confidence", confidence)
+    epsilon, confidence = positive("epsilon", epsilon), fraction("confidence", confidence)
     comm, strength = model.domain.comm, epsilon**0.5
     shares = np.array_split(np.arange(counting("samples", samples)), comm.size)
-    if confidence >= 1:
-        raise InputError(f"confidence must lie between 0 and 1, not at {confidence}.")
     level = _own_copy(stepped_as(problem, instanton))
     sweeps, centre = level.sweeps, np.zeros_like(level.sweeps.z)
     if instanton is not None:

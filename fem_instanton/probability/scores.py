@@ -5,9 +5,11 @@ import itertools
 import numpy as np
 
 from ..dynamics.flow import Flow
+from ..dynamics.shifts import shifted
 from ..optimisation.penalties import EventPenalty
+from ..runtime.parallel import bounds
 from .splitting import Score
-from .symmetries import bounds, images, moved, shift
+from .symmetries import images
 
 _KNOTS, _SHIFTS = 48, 24
 _ARRIVED = 0.95  # of the path's length
@@ -51,11 +53,12 @@ def progress(flow: Flow, path: np.ndarray, theta: np.ndarray, event: EventPenalt
 def _shifted(flow: Flow, copies: list[np.ndarray]) -> list[np.ndarray]:
     """With their shifts along the periodic directions in which the ends look the same."""
     discrete, ends = flow.discrete, copies[0][[0, -1]]
-    lengths, size = np.subtract(*bounds(discrete)[::-1]), flow.ruler.norm(ends[1] - ends[0])
+    low, high = bounds(discrete.comm, discrete.mesh.geometry.x)
+    lengths, size = high - low, flow.ruler.norm(ends[1] - ends[0])
     axes = np.flatnonzero(discrete.domain.layout.periodic).tolist()
     for axis in axes:
         distances = np.linspace(0, lengths[axis], _SHIFTS // len(axes) ** 2, endpoint=False)[1:]
-        moves = [moved(discrete.space, shift(discrete, axis, distance)) for distance in distances]
+        moves = [shifted(discrete.space, distance * np.eye(3)[axis]) for distance in distances]
         if flow.ruler.norm(moves[len(moves) // 2](ends[:1]) - ends[0]).max() < 0.02 * size:
             copies = copies + [move(copy) for move, copy in itertools.product(moves, copies)]
     return copies

@@ -1,50 +1,18 @@
-"""The mirror images of a path, and its shifts along periodic directions."""
+"""The mirror images of a path."""
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
-from dolfinx import fem
 
-from ..domains.fields import fields, with_ghosts
-from ..domains.interpolation import Interpolation
 from ..dynamics.flow import Flow
+from ..dynamics.shifts import Move, moved
+from ..runtime.parallel import bounds
 from ..sweeps.discretisation import Discretisation
 from ..sweeps.native import Tape
 
-type Move = Callable[[np.ndarray], np.ndarray]  # of points in space, or of rows of states
-
 _ALIKE = 0.02
-
-
-def bounds(discrete: Discretisation) -> tuple[np.ndarray, np.ndarray]:
-    x, comm = discrete.mesh.geometry.x, discrete.comm
-    low, high = x.min(0, initial=np.inf), x.max(0, initial=-np.inf)
-    return np.min(comm.allgather(low), axis=0), np.max(comm.allgather(high), axis=0)
-
-
-def moved(space: fem.FunctionSpace, origin: Move) -> Move:
-    """Takes rows of values to those that they have at the `origin` of each point."""
-    interpolation = Interpolation(space.mesh.comm, fields(space), fields(space), origin)
-
-    def move(rows: np.ndarray) -> np.ndarray:
-        interpolation.apply(rows, out := np.zeros_like(rows))
-        return with_ghosts(space, out)
-
-    return move
-
-
-def shift(discrete: Discretisation, axis: int, distance: float) -> Move:
-    """The origin of points under a shift along a periodic direction."""
-    low, high = (corner[axis] for corner in bounds(discrete))
-
-    def origin(x: np.ndarray) -> np.ndarray:
-        x = x.copy()
-        x[:, axis] = low + (x[:, axis] - distance - low) % (high - low)
-        return x
-
-    return origin
 
 
 def images(flow: Flow, path: np.ndarray, theta: np.ndarray, end: np.ndarray) -> list[Move]:
@@ -87,7 +55,7 @@ def _swaps(discrete: Discretisation) -> Iterator[Move]:
 
 
 def _reflections(discrete: Discretisation) -> Iterator[Move]:
-    low, high = bounds(discrete)
+    low, high = bounds(discrete.comm, discrete.mesh.geometry.x)
     middle, periodic = (low + high) / 2, discrete.domain.layout.periodic
     walled = [axis for axis, wraps in enumerate(periodic) if not wraps]
     for axes in itertools.permutations(walled):

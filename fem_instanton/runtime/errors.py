@@ -55,6 +55,13 @@ def positive(name: str, value: object) -> float:
     return float(value)
 
 
+def fraction(name: str, value: object) -> float:
+    """Return `value`, which must lie strictly between 0 and 1."""
+    if (share := positive(name, value)) >= 1:
+        raise InputError(f"{name} must lie between 0 and 1, not at {share}.")
+    return share
+
+
 def _whole(value: object) -> int | None:
     if isinstance(value := _plain(value), numbers.Integral):
         return int(value)

@@ -173,6 +173,12 @@ def relay() -> Iterator[None]:
         raise cause from None
 
 
+def bounds(comm: Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value in each column of all ranks' `rows`."""
+    lows, highs = zip(*comm.allgather((rows.min(0, initial=np.inf), rows.max(0, initial=-np.inf))))
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
 def split(comm: Comm, colour: int) -> Comm:
     """The ranks of one `colour`. Those that pass `MPI.UNDEFINED` get `MPI.COMM_NULL`."""
     return cast(Comm, comm.Split(colour))

@@ -27,11 +27,11 @@ def approximate_inverse(
     dim, comm = discrete.mesh.topology.dim, discrete.comm
     if discrete.unknowns < LARGE or dim == 1:
         return None
-    fields, block = discrete.field_of[: discrete.owned], matrix.getDiagonalBlock()
+    block = matrix.getDiagonalBlock()
     for fill in _FILLS[dim]:
         factors = {"pc_type": "icc" if symmetric else "ilu", "pc_factor_levels": fill}
         pc = _factorised(block, factors)
-        if comm.allreduce(_error(pc, block, fields, discrete.count), MPI.MAX) < _ERROR:
+        if comm.allreduce(_error(discrete, block, pc), MPI.MAX) < _ERROR:
             options = factors if comm.size == 1 else _schwarz(discrete, matrix, stiffness, factors)
             if options:
                 return _compensated(discrete, matrix, options)
@@ -52,7 +52,7 @@ def _compensated(discrete: Discretisation, matrix: PETSc.Mat, options: Options) 
         diagonal.array[:] -= x.array * (matrix @ (x - found)).array
     mended.setDiagonal(diagonal)
     pcs = plain, _factorised(mended, options)
-    errors = [_error(pc, matrix, fields, discrete.count) for pc in pcs]
+    errors = [_error(discrete, matrix, pc) for pc in pcs]
     return pcs[errors[1] < 1.5 * errors[0]]
 
 
@@ -65,12 +65,7 @@ def _schwarz(
     while overlap < across / 2:
         schwarz = {"pc_type": "asm", "pc_asm_overlap": math.ceil(overlap)}
         options = schwarz | {f"sub_{name}": value for name, value in factors.items()}
-        error = _error(
-            pc := _factorised(matrix, options),
-            matrix,
-            discrete.field_of[: discrete.owned],
-            discrete.count,
-        )
+        error = _error(discrete, matrix, pc := _factorised(matrix, options))
         pc.destroy()
         if error < 2.5 * _ERROR:  # which only the few dofs at a seam reach
             return options
@@ -92,10 +87,10 @@ def _factorised(matrix: PETSc.Mat, options: Options) -> PETSc.PC:
     return pc
 
 
-def _error(pc: PETSc.PC, matrix: PETSc.Mat, fields: np.ndarray, count: int) -> float:
+def _error(discrete: Discretisation, matrix: PETSc.Mat, pc: PETSc.PC) -> float:
     """On a smooth and on a rough state. Between fields, their units cancel in the eigenvalues."""
     (x, rhs), found, comm = matrix.createVecs(), matrix.createVecRight(), pc.comm.tompi4py()
-    errors = np.zeros((count, count))
+    fields, errors = discrete.field_of[: discrete.owned], np.zeros((discrete.count,) * 2)
     for state in (1.0, np.random.default_rng(comm.rank).uniform(-1, 1, len(fields))):
         for field, row in enumerate(errors):
             x.array[:] = state * (fields == field)

@@ -7,7 +7,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-type Expr = ufl.core.expr.Expr
+from ..statement.views import Expr
 
 _LINEAR = (  # in the first operand
     *(classes.Grad, classes.Indexed, classes.IndexSum, classes.ComponentTensor),

@@ -84,7 +84,7 @@ class AtPlane:
         return Goal(PlanePenalty(flow.ruler, self.orbit, normal), start, None)
 
     def onward(self, flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return free_run(flow, u, 1.01 * times.max()).at(times)
+        return free_states(flow, u, times)
 
 
 @dataclass(frozen=True)
@@ -101,10 +101,14 @@ class AtLevel:
         return goal
 
     def onward(self, flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return free_run(flow, u, 1.01 * times.max()).at(times)
+        return free_states(flow, u, times)
 
 
 type Aim = AtOrbit | AtPlane | AtLevel
+
+
+def free_states(flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return free_run(flow, u, 1.01 * times.max()).at(times)
 
 
 def free_run(flow: Flow, u: np.ndarray, duration: float) -> Orbit:

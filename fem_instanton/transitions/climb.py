@@ -260,9 +260,7 @@ class Climb:
             path[late] = self.aim.onward(self.flow, attempt.path[-1], old[late] - attempt.grid.T)
         z = way.noise(attempt, grid)
         guess = replace(attempt, grid=grid, path=path, z=z, phase=attempt.phase + old[0])
-        search = self.search(grid, path[0], attempt.weight)
-        search.sweeps.path[:], search.sweeps.z[:] = path, z
-        search.sweeps.adopt()
+        search = self.holding(guess)
         return search.feedback.cost(search.feedback.centre()), search, guess
 
     def search(
@@ -287,11 +285,16 @@ class Climb:
             search.weigh(weight)
         return search
 
-    def resumed(self, attempt: Attempt) -> Search:
-        """A search whose sweeps hold the attempt."""
+    def holding(self, attempt: Attempt) -> Search:
+        """A search whose sweeps hold the attempt's path and noise as they are."""
         search = self.search(attempt.grid, attempt.path[0], attempt.weight)
         search.sweeps.path[:], search.sweeps.z[:] = attempt.path, attempt.z
         search.sweeps.adopt()
+        return search
+
+    def resumed(self, attempt: Attempt) -> Search:
+        """The same, after a sweep along that path."""
+        search = self.holding(attempt)
         search.feedback.cost(search.feedback.centre())
         return search
 

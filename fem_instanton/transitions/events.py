@@ -24,8 +24,7 @@ def to_event(explorer: Explorer, observable: ufl.Form, threshold: float) -> Rout
     home, aim = explorer.land.home, AtLevel(observable, threshold)
     if not (direct := _begun(explorer, home, aim, "event")):
         raise InputError(f"The event happens without noise, on the {home.kind} of the start.")
-    attempt, flow = explorer.ledger.attempt(direct[0].name), explorer.flow
-    assert attempt
+    attempt, flow = explorer.ledger.kept(direct[0].name), explorer.flow
     explorer.land.measure_by(attempt.path)
     fates = (explorer.basins.fate(u).attractor for u in milestones(flow, attempt, 8)[::-1])
     beyond = next((attractor for attractor in fates if attractor), home)
@@ -72,8 +71,7 @@ def _begun(explorer: Explorer, home: Attractor, aim: AtLevel, name: str) -> list
             raise SolverError(f"The noise cannot reach the event: {error}.") from None
 
     ledger.map(begin, [name])
-    first = ledger.attempt(name)
-    assert first
+    first = ledger.kept(name)
     run = list(itertools.islice(flow.run(first.path[-1]), 12))
     if run:
         course = replace(course, pace=replace(pace, linear_dt=explorer.tracker(home).steps(run)[1]))

@@ -10,8 +10,6 @@ from ..dynamics.edges import Bracket, Edge, Tracker
 from ..dynamics.flow import Flow
 from ..dynamics.landscape import Landscape
 from ..dynamics.orbits import Orbit
-from ..sweeps.stepper import Stepper
-from ..sweeps.sweeps import Sweeps
 from .aims import AtOrbit, AtPlane
 from .attempts import Attempt
 from .climb import Course, UnreachableError
@@ -103,8 +101,8 @@ class Explorer:
 
     def slide(self, exit: Exit) -> Orbit | None:
         """The way on to the saddle from a climb to its plane, if there is one."""
-        attempt, home = self.ledger.attempt(exit.name), exit.course.home
-        assert attempt and exit.edge
+        attempt, home = self.ledger.kept(exit.name), exit.course.home
+        assert exit.edge
         return slide(self.flow, exit.edge.orbit.states[0], attempt.path[-1], home.state)
 
     def _exit(
@@ -165,15 +163,14 @@ class Explorer:
         ledger, by_name = self.ledger, {exit.name: exit for exit in exits}
 
         def work(name: str) -> None:
-            climb, attempt = ledger.climb(name, by_name[name].course), ledger.attempt(name)
-            assert attempt
+            climb, attempt = ledger.climb(name, by_name[name].course), ledger.kept(name)
             climb.lengthened(climb.checked(attempt))
 
         ledger.map(work, list(by_name))
 
     def _hopeful(self, exit: Exit, rivals: list[Exit]) -> bool:
-        attempt = self.ledger.attempt(exit.name)
-        assert attempt and exit.edge
+        attempt = self.ledger.kept(exit.name)
+        assert exit.edge
         if 0.45 * exit.course.pace.duration > attempt.grid.T:  # the slow part is yet to come
             return True
         alike = [r for r in rivals if r.edge and r.edge.beyond is exit.edge.beyond]
@@ -181,8 +178,8 @@ class Explorer:
 
     def _leak(self, exit: Exit) -> Bracket | None:
         """Where a climb leaves the basin before it gets to its edge, if it does."""
-        attempt, tracker = self.ledger.attempt(exit.name), self.tracker(exit.course.home)
-        assert attempt and exit.edge
+        attempt, tracker = self.ledger.kept(exit.name), self.tracker(exit.course.home)
+        assert exit.edge
         ruler, states = self.flow.ruler, milestones(self.flow, attempt, 6)[:-1]
         gaps = np.array([exit.edge.orbit.distance(ruler, u) for u in states])
         inside = states[0]
@@ -204,7 +201,7 @@ def _traits(flow: Flow, home: Attractor, edge: Edge) -> np.ndarray:
     discrete, ruler, u = flow.discrete, flow.ruler, edge.orbit.states[0]
     if edge.kind != "saddle" or discrete.is_sde:
         return np.full(5, np.nan)  # an SDE is cheap, and has too few traits to go by
-    sweeps = Sweeps(Stepper(discrete, "linear", 0.5 / edge.rate, u, flow.template), u, 2)
+    sweeps = flow.held_at(u, 0.5 / edge.rate)
     sweeps.forward(0 * sweeps.z)
     spread = np.linalg.norm(ruler.moments(u)[1] / ruler.scales) + 1e-3
     traits = [edge.rate, ruler.norm(u - home.state), spread]

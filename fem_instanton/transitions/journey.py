@@ -9,7 +9,7 @@ from ..dynamics.orbits import Orbit
 from ..optimisation.hamiltonian import hamiltonian_drift
 from ..optimisation.penalties import EventPenalty
 from ..runtime.parallel import norm
-from .aims import AtPlane, free_run
+from .aims import AtPlane, free_states
 from .attempts import Attempt
 from .exits import Exit, Explorer
 
@@ -30,8 +30,7 @@ class Ascent:
 
 
 def measured(explorer: Explorer, exit: Exit) -> Ascent:
-    attempt = explorer.ledger.attempt(exit.name)
-    assert attempt
+    attempt = explorer.ledger.kept(exit.name)
     search = explorer.ledger.climb(exit.name, exit.course).resumed(attempt)
     sweeps, penalty, standing = search.sweeps, search.penalty, search.standing
     residual = norm(sweeps.comm, search.feedback.gradient(keep=True))
@@ -69,17 +68,14 @@ def descent(explorer: Explorer, exit: Exit, top: np.ndarray, onward: np.ndarray 
             0, (last - first) % cycle.duration + cycle.duration, 2 * len(cycle.times)
         )
         parts.append(Orbit(times, cycle.at(first + times)))
-    return (
-        _arrived(explorer, Orbit.joined(parts), edge.beyond)
-        if onward is None
-        else Orbit.joined(parts)
-    )
+    whole = Orbit.joined(parts)
+    return _arrived(explorer, whole, edge.beyond) if onward is None else whole
 
 
 def _off_the_cycle(explorer: Explorer, exit: Exit, top: np.ndarray) -> np.ndarray:
     """A state next to `top` that goes on, and not back."""
-    attempt, edge = explorer.ledger.attempt(exit.name), exit.edge
-    assert attempt and edge
+    attempt, edge = explorer.ledger.kept(exit.name), exit.edge
+    assert edge
     basins, ruler = explorer.tracker(exit.course.home).basins, explorer.flow.ruler
     gaps = np.array([edge.orbit.distance(ruler, u) for u in attempt.path])
     short = attempt.path[np.flatnonzero(gaps > 0.1 * gaps[0])[-1]]
@@ -89,7 +85,7 @@ def _off_the_cycle(explorer: Explorer, exit: Exit, top: np.ndarray) -> np.ndarra
     start = next((u for u in trials if basins.fate(u).attractor is edge.beyond), edge.sides.outside)
     lead = edge.orbit.nearest(ruler, top)[0] - edge.orbit.nearest(ruler, start)[0]
     wait = np.array([lead % edge.orbit.duration])
-    return free_run(explorer.flow, start, 1.01 * wait[0]).at(wait)[0]
+    return free_states(explorer.flow, start, wait)[0]
 
 
 def _arrived(explorer: Explorer, run: Orbit, end: Attractor) -> Orbit:

@@ -19,7 +19,7 @@ from .exits import Explorer
 from .ledger import Ledger
 from .meshes import mesh_error
 from .push import crossing
-from .report import Findings, carried, findings
+from .report import carried, findings
 from .request import Request
 from .routes import Route, cheapest
 from .trails import RIVAL, followed, trail
@@ -38,7 +38,7 @@ class Ladder:
     _trail: Content | None = None
     _dearer: tuple[Content, ...] = ()  # mechanisms that stay on the mesh of the search
 
-    def climb(self, stack: contextlib.ExitStack) -> Findings | None:
+    def climb(self, stack: contextlib.ExitStack) -> Content | None:
         comm, meshes = self.request.model.domain.comm, self.request.coarser_meshes()
         for mesh in meshes:
             try:
@@ -53,7 +53,7 @@ class Ladder:
 
     def _rung(
         self, mesh: Sketch | None, stack: contextlib.ExitStack, announce: bool
-    ) -> Findings | None:
+    ) -> Content | None:
         model = self.request.model
         if announce:
             self.journal.say(f"On {(mesh or model.domain.layout).cell_count} cells:")
@@ -72,11 +72,10 @@ class Ladder:
         crew: Crew,
         guide: Content | None,
         last: bool,
-    ) -> Findings | None:
+    ) -> Content | None:
         request, checkpoints = self.request, self.checkpoints
         states, cells = request.values(fine), fine.domain.layout.cell_count
-        reads = checkpoints and self.resume and not guide
-        saved = checkpoints.read(fine.comm) if checkpoints and reads else None
+        saved = checkpoints.read(fine.comm) if checkpoints and self.resume and not guide else None
         if not (last or guide):
             resolved = all(is_resolved(fine, u) for u in states if u is not None)
             if not resolved or (saved and saved.get("cells") != cells):
@@ -99,9 +98,9 @@ class Ladder:
                 explorer.ledger.restore(saved)
                 self.resume = False
             found = findings(explorer, *(outcome := _searched(explorer, request, coarse)))
-            self._dearer = () if last else _dearer(found.content)
+            self._dearer = () if last else _dearer(found)
         self._trail = None if last else trail(explorer, outcome[0])
-        others = found.content["others"]
+        others = found["others"]
         others |= {str(len(others) + k): other for k, other in enumerate(self._dearer)}
         return found
 
@@ -128,8 +127,7 @@ def _searched(
     exits = {exit.name: exit for exit in route.legs}
 
     def finish(name: str) -> float | None:
-        exit, attempt = exits[name], ledger.attempt(name)
-        assert attempt
+        exit, attempt = exits[name], ledger.kept(name)
         climb = ledger.climb(name, exit.course)
         attempt = climb.lengthened(climb.checked(attempt))
         error = mesh_error(ledger, exit, coarse) if coarse else None

@@ -58,6 +58,12 @@ class Ledger:
     def attempt(self, name: str) -> Attempt | None:
         return self.accounts[name].attempt if name in self.accounts else None
 
+    def kept(self, name: str) -> Attempt:
+        """That of a climb which has begun."""
+        attempt = self.accounts[name].attempt
+        assert attempt
+        return attempt
+
     def climb(self, name: str, course: Course, flow: Flow | None = None) -> Climb:
         """One that books its work under `name`. Only one on the ledger's own mesh is kept."""
         account = self.accounts.setdefault(name, Account())

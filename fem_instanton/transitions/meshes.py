@@ -27,8 +27,7 @@ def mesh_error(ledger: Ledger, exit: Exit, coarse: Discretisation) -> float | No
 
 
 def _mesh_error(ledger: Ledger, exit: Exit, coarse: Discretisation) -> float | None:
-    fine, attempt, course = ledger.flow, ledger.attempt(exit.name), exit.course
-    assert attempt
+    fine, attempt, course = ledger.flow, ledger.kept(exit.name), exit.course
 
     def moved(orbit: Orbit) -> Orbit:
         frames = carry(coarse.comm, fine.frames(orbit), coarse.space)

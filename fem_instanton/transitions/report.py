@@ -23,15 +23,8 @@ from .ledger import noises_of, path_of
 from .routes import Route
 
 
-@dataclass(frozen=True)
-class Findings:
-    """The content of a transition's file, with its series still on the working mesh."""
-
-    content: Content
-    doubtful: bool
-
-
-def findings(explorer: Explorer, route: Route, mesh_errors: list[float | None]) -> Findings:
+def findings(explorer: Explorer, route: Route, mesh_errors: list[float | None]) -> Content:
+    """That of a transition's file and its verdict, with the series still on the working mesh."""
     flow, ledger = explorer.flow, explorer.ledger
     ascents = [measured(explorer, exit) for exit in route.legs]
     parts, z, theta, legs, first = [], [], [], {}, 0
@@ -73,7 +66,7 @@ def findings(explorer: Explorer, route: Route, mesh_errors: list[float | None]) 
         "legs": legs,
         "others": {str(k): _other(explorer, route, *pair) for k, pair in enumerate(others)},
     }
-    return Findings(content | dataclasses.asdict(verdict), verdict.doubtful)
+    return content | dataclasses.asdict(verdict)
 
 
 def _hurried(explorer: Explorer, exit: Exit) -> bool:
@@ -110,8 +103,7 @@ def _leg(explorer: Explorer, exit: Exit, mesh_error: float | None) -> Content:
 
 
 def _other(explorer: Explorer, route: Route, number: int, exit: Exit) -> Content:
-    attempt, chosen = explorer.ledger.attempt(exit.name), route.legs[number].edge
-    assert attempt
+    attempt, chosen = explorer.ledger.kept(exit.name), route.legs[number].edge
     return _leg(explorer, exit, None) | {
         "number": number,
         "same_end": not (chosen and exit.edge) or chosen.beyond is exit.edge.beyond,

@@ -12,7 +12,7 @@ from ..domains.domain import Domain
 from ..domains.fields import fields
 from ..domains.states import State, as_function
 from ..results.storage import Content
-from ..runtime.parallel import cores, split
+from ..runtime.parallel import bounds, cores, split
 from ..solving.findings import digest
 from ..statement.ends import Event
 from ..statement.model import Model
@@ -99,9 +99,6 @@ def _outline(state: fem.Function) -> str:
     """Each field's range, which tells states apart in the same way on any ranks."""
     comm, ranges = state.function_space.mesh.comm, []
     for field in fields(state.function_space):
-        values = state.x.array[field.dofs]
-        lows, highs = zip(
-            *comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf)))
-        )
-        ranges.append(f"{min(lows):.6g} to {max(highs):.6g}")
+        low, high = bounds(comm, state.x.array[field.dofs].ravel())
+        ranges.append(f"{low:.6g} to {high:.6g}")
     return ", ".join(ranges)

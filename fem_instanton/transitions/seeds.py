@@ -6,6 +6,7 @@ import numpy as np
 
 from ..domains.fields import fields
 from ..dynamics.edges import Bracket, Tracker
+from ..runtime.parallel import bounds
 from ..sweeps.discretisation import Discretisation
 
 _DETOURS, _SPOTS = 3, 4
@@ -76,8 +77,7 @@ def _spots(tracker: Tracker, fluctuations: np.ndarray) -> list[np.ndarray]:
         _positions(discrete),
         fluctuations * (discrete.evolving / tracker.ruler.scales)[discrete.field_of],
     )
-    low = np.min(comm.allgather(x.min(0, initial=np.inf)), axis=0)
-    high = np.max(comm.allgather(x.max(0, initial=-np.inf)), axis=0)
+    low, high = bounds(comm, x)
     periodic = np.pad(discrete.domain.layout.periodic, (0, 3 - discrete.mesh.geometry.dim))
 
     def distances(place: np.ndarray) -> np.ndarray:

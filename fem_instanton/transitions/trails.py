@@ -45,8 +45,7 @@ def _beyond(exit: Exit) -> Attractor | None:
 
 
 def _climb(explorer: Explorer, exit: Exit) -> Content:
-    attempt = explorer.ledger.attempt(exit.name)
-    assert attempt
+    attempt = explorer.ledger.kept(exit.name)
     return content_of(explorer.flow, attempt) | {
         "edge": exit.edge and explorer.flow.frames(exit.edge.orbit),
         "passes": _beyond(exit) is not None,

@@ -69,13 +69,13 @@ def transition(
         found = Ladder(request, journal, checkpoints, resume, all_ranks, monitor).climb(stack)
     result = brought_home(
         model,
-        found.content if found else None,
+        found,
         seconds=comm.bcast(journal.seconds),
         ranks=comm.size,
         parameters=request.parameters(),
         versions=versions(),
         signature=digest(model),
     )
-    if comm.bcast(found and found.doubtful) or not (result.converged and result.reached):
+    if comm.bcast(found and found["doubtful"]) or not (result.converged and result.reached):
         warn(comm, result.verdict)
     return result
