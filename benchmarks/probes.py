@@ -19,10 +19,10 @@ from sizes import WORLD, best, droplet
 
 import fem_instanton as fi
 from fem_instanton import library
-from fem_instanton.optimisation.coordinates import Plain
+from fem_instanton.action.coordinates import Plain
 from fem_instanton.solving.levels import single_level
-from fem_instanton.sweeps.native import loop
-from fem_instanton.sweeps.stepper import Stepper
+from fem_instanton.stepping.native import loop
+from fem_instanton.stepping.stepper import Stepper
 
 
 def bistable(dim: int, cells: int, steps: int, stiffness: float = 1.0) -> fi.Problem:

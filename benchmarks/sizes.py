@@ -20,7 +20,7 @@ from dolfinx import fem
 
 import fem_instanton as fi
 from fem_instanton import library
-from fem_instanton.optimisation.coordinates import COORDINATES
+from fem_instanton.action.coordinates import COORDINATES
 
 try:
     from fem_instanton.solving.levels import single_level

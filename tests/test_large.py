@@ -12,21 +12,21 @@ from support import ROOT, WORLD, heat, scalar_field, solve, stiffness
 from zoo import PROBLEMS
 
 import fem_instanton as fi
+from fem_instanton.algebra.discretisation import discretise
+from fem_instanton.algebra.equations import Equations
 from fem_instanton.domains.cells import distribute, gather
 from fem_instanton.domains.coarsening import coarsened
 from fem_instanton.results import storage
 from fem_instanton.runtime.options import petsc_defaults
 from fem_instanton.solving.levels import single_level
-from fem_instanton.sweeps.discretisation import discretise
-from fem_instanton.sweeps.equations import Equations
-from fem_instanton.sweeps.native import Tape
-from fem_instanton.sweeps.stepper import Stepper
+from fem_instanton.stepping.native import Tape
+from fem_instanton.stepping.stepper import Stepper
 
 
 @pytest.fixture
 def large(monkeypatch):
-    monkeypatch.setattr("fem_instanton.sweeps.placement.LARGE", 0)
-    monkeypatch.setattr("fem_instanton.sweeps.inverse.LARGE", 0)
+    monkeypatch.setattr("fem_instanton.placement.meshes.LARGE", 0)
+    monkeypatch.setattr("fem_instanton.algebra.inverse.LARGE", 0)
     for module in ("solving.levels", "transitions.request"):
         monkeypatch.setattr(f"fem_instanton.{module}.SMALL", 150)
 
@@ -65,7 +65,7 @@ def test_matrices_leave_the_derivatives_as_they_are(build, monkeypatch):
     if problem.model.domain.mesh.topology.dim == 1:
         pytest.skip("intervals use no matrices")
     expected = fi.taylor_test(problem, coordinates="plain")
-    monkeypatch.setattr("fem_instanton.sweeps.placement.LARGE", 0)
+    monkeypatch.setattr("fem_instanton.placement.meshes.LARGE", 0)
     found = fi.taylor_test(problem, coordinates="plain")
     assert (found.cost, found.slope) == pytest.approx((expected.cost, expected.slope), rel=1e-11)
 

@@ -171,7 +171,7 @@ def test_a_filter_leaves_the_rest_free():
 
 
 def test_gradient_evaluations_count_every_sweep(monkeypatch):
-    from fem_instanton.sweeps.stepper import Stepper
+    from fem_instanton.stepping.stepper import Stepper
 
     calls, run = [], Stepper.run
     monkeypatch.setattr(Stepper, "run", lambda *a: calls.append(1) or run(*a))

@@ -7,9 +7,9 @@ from dolfinx import fem
 from support import ROOT, integral, scalar_field, solve
 
 import fem_instanton as fi
-from fem_instanton.sweeps.discretisation import discretise
-from fem_instanton.sweeps.equations import Equations
-from fem_instanton.sweeps.placement import place
+from fem_instanton.algebra.discretisation import discretise
+from fem_instanton.algebra.equations import Equations
+from fem_instanton.placement.ranks import place
 
 pytestmark = pytest.mark.parallel
 

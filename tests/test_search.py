@@ -6,8 +6,8 @@ from support import ornstein_uhlenbeck, solve
 
 import fem_instanton as fi
 from fem_instanton import library
-from fem_instanton.optimisation.search import Progress, Search, Settings
-from fem_instanton.optimisation.stages import Check, Course, Cross, Lower, Tighten
+from fem_instanton.action.search import Progress, Search, Settings
+from fem_instanton.action.stages import Check, Course, Cross, Lower, Tighten
 from fem_instanton.solving.levels import single_level
 from fem_instanton.solving.saved import Ascent, Coarser, pack, unpack
 

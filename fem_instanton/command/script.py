@@ -17,8 +17,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..action.coordinates import COORDINATES
 from ..domains.states import State
-from ..optimisation.coordinates import COORDINATES
 from ..results.loading import load
 from ..results.result import Result, Summary
 from ..results.transition import Transition

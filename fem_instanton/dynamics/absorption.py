@@ -32,7 +32,7 @@ def slide(flow: Flow, saddle: np.ndarray, top: np.ndarray, home: np.ndarray) -> 
 
     None if it does not arrive, or if holding it moves it by over a tenth of the way from `home`.
     """
-    ruler, leading = flow.ruler, modes(flow.drift, saddle, 1)
+    metric, leading = flow.metric, modes(flow.drift, saddle, 1)
     rate, outward = leading.values[0].real, leading.vectors[0].real
     normal = adjoint_mode(flow.drift, saddle, rate)
 
@@ -40,16 +40,16 @@ def slide(flow: Flow, saddle: np.ndarray, top: np.ndarray, home: np.ndarray) -> 
         return dot(flow.discrete.comm, normal, du[: len(normal)])
 
     # A hair's breadth towards home, as the root of a negative population is NaN.
-    floor, way = 1e-7 * height(home - saddle), ruler.norm(home - saddle)
+    floor, way = 1e-7 * height(home - saddle), metric.norm(home - saddle)
     parts, u, held = [], top, 0.0
     for _ in range(_STRETCHES):
         off = (height(u - saddle) - floor) / height(outward) * outward
         stretch = next(flow.run(u - off), None)
-        if (held := held + ruler.norm(off)) > 0.1 * way or stretch is None:
+        if (held := held + metric.norm(off)) > 0.1 * way or stretch is None:
             return None
         run = stretch.orbit
         count = max(2, int(np.searchsorted(run.times, 2 / rate)))
         parts.append(Orbit(run.times[:count], np.vstack([u, run.states[1:count]])))
-        if ruler.norm((u := run.states[:count][-1]) - saddle) < 1e-3 * way:
+        if metric.norm((u := run.states[:count][-1]) - saddle) < 1e-3 * way:
             return Orbit.joined(parts)
     return None

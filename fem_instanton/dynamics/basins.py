@@ -67,24 +67,24 @@ class Basins:
 
     def fate(self, u: np.ndarray, patience: int = 300, share: float = 0.0) -> Fate:
         """Run for up to `patience` stretches, or until a `share` of the way to rest is left."""
-        fate, ruler, moments = Fate(), self.flow.ruler, []
+        fate, metric, moments = Fate(), self.flow.metric, []
         longest = max(8, _RECORD // (17 * self.flow.discrete.unknowns))
         # Most later runs end at a known attractor, and may linger at an edge before they do.
         next_rest, next_look = (14, 60) if len(self.known) > 1 else (0, 12)
-        time, radii = 0.0, [_radius(ruler.peak(u - a.state), share) for a in self.known]
+        time, radii = 0.0, [_radius(metric.peak(u - a.state), share) for a in self.known]
         for count, stretch in enumerate(itertools.islice(self.flow.run(u), patience)):
             fate.stretches.append(stretch)
             if len(fate.stretches) > longest:
                 fate.stretches[-1] = _thinned(stretch)
             first, last = stretch.orbit.states[[0, -1]]
-            if ruler.peak(last - u) > 1e6:
+            if metric.peak(last - u) > 1e6:
                 break
             holding = (a for a, r in zip(self.known, radii) if self._holds(a, first, last, r))
             fate.attractor = next(holding, None)
             time += stretch.orbit.duration
             if self._wraps:
-                moments.append((time, ruler.moments(last), last))
-            resting = not fate.attractor and count >= next_rest and ruler.peak(last - first) < 1e-2
+                moments.append((time, metric.moments(last), last))
+            resting = not fate.attractor and count >= next_rest and metric.peak(last - first) < 1e-2
             if resting and not (count < 25 and self._near_known(last)):
                 next_rest = count + 2 + count // 2
                 self._try_rest(fate, last)
@@ -111,23 +111,23 @@ class Basins:
     def _holds(
         self, attractor: Attractor, first: np.ndarray, last: np.ndarray, radius: float = _CAUGHT
     ) -> bool:
-        ruler = self.flow.ruler
+        metric = self.flow.metric
         if attractor.moments is not None:
-            gaps = (ruler.unlike(ruler.moments(u), attractor.moments) for u in (first, last))
+            gaps = (metric.unlike(metric.moments(u), attractor.moments) for u in (first, last))
             return max(gaps) < _SAME_PATTERN
         if attractor.orbit.steady:
-            return ruler.peak(last - attractor.state) < radius
-        return attractor.orbit.distance(ruler, last) < 0.01 * attractor.orbit.size(ruler)
+            return metric.peak(last - attractor.state) < radius
+        return attractor.orbit.distance(metric, last) < 0.01 * attractor.orbit.size(metric)
 
     def _near_known(self, u: np.ndarray) -> bool:
-        return any(self.flow.ruler.peak(u - known.state) < 0.1 for known in self.known)
+        return any(self.flow.metric.peak(u - known.state) < 0.1 for known in self.known)
 
     def rest_near(self, u: np.ndarray, reach: float) -> Attractor | Saddle | None:
         """The steady state within `reach` of `u`, if Newton's method finds one."""
         flow = self.flow
         try:
-            rest = newton(flow.drift, u, 1e-9, flow.ruler.scales, reach)
-            if flow.ruler.peak(rest - u) > reach:
+            rest = newton(flow.drift, u, 1e-9, flow.metric.scales, reach)
+            if flow.metric.peak(rest - u) > reach:
                 return None
             found = modes(flow.drift, rest, 6)
         except SolverError:
@@ -136,7 +136,7 @@ class Basins:
         values = found.values[~neutral]
         if not len(values) or values[0].real >= 0:
             return Saddle(rest, Modes(values, found.vectors[~neutral])) if len(values) else None
-        moments = flow.ruler.moments(rest) if neutral.any() and self._is_pattern(rest) else None
+        moments = flow.metric.moments(rest) if neutral.any() and self._is_pattern(rest) else None
         return Attractor(
             "steady state", Orbit.resting(rest), moments, values[0], bool(neutral.any())
         )
@@ -152,8 +152,8 @@ class Basins:
         return drift.spread(-rate * part.array)
 
     def _is_pattern(self, u: np.ndarray) -> bool:
-        ruler = self.flow.ruler
-        return self._wraps and bool((ruler.moments(u)[1] > _CAUGHT * ruler.scales).any())
+        metric = self.flow.metric
+        return self._wraps and bool((metric.moments(u)[1] > _CAUGHT * metric.scales).any())
 
     def neutral(self, u: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Which eigenvalues are those of a symmetry or a conservation law."""
@@ -170,29 +170,29 @@ class Basins:
         rest = self.rest_near(u, 2e-2)
         if isinstance(rest, Attractor):
             fate.attractor = rest
-        elif rest and self.flow.ruler.peak(rest.state - u) < 1e-7:  # else the run will leave it
+        elif rest and self.flow.metric.peak(rest.state - u) < 1e-7:  # else the run will leave it
             fate.saddle = rest
 
     def _wave(self, record: list[tuple[float, np.ndarray, np.ndarray]]) -> Attractor | None:
         """A pattern that has moved, and kept its moments, over the second half of a run."""
         if not record:
             return None
-        ruler, (end, moments, last) = self.flow.ruler, record[-1]
+        metric, (end, moments, last) = self.flow.metric, record[-1]
         late = [(m, u) for time, m, u in record if time >= end / 2]
-        if len(late) < 4 or max(ruler.unlike(m, moments) for m, _ in late) > 1e-2:
+        if len(late) < 4 or max(metric.unlike(m, moments) for m, _ in late) > 1e-2:
             return None
-        moved = max(ruler.norm(u - last) for _, u in late)
-        if moved < 0.5 * np.linalg.norm(moments[1] / ruler.scales):
+        moved = max(metric.norm(u - last) for _, u in late)
+        if moved < 0.5 * np.linalg.norm(moments[1] / metric.scales):
             return None
         return Attractor("travelling wave", Orbit.resting(last), moments)
 
     def _cycle(self, fate: Fate) -> Attractor | None:
-        ruler = self.flow.ruler
-        if not (turn := fate.run.last_turn(ruler, 3e-3)) or turn.size(ruler) <= _CAUGHT:
+        metric = self.flow.metric
+        if not (turn := fate.run.last_turn(metric, 3e-3)) or turn.size(metric) <= _CAUGHT:
             return None
         left = _TURNS * turn.duration
         for stretch in self.flow.run(turn.states[-1]):
-            if turn.distance(ruler, stretch.orbit.states[-1]) > 0.05 * turn.size(ruler):
+            if turn.distance(metric, stretch.orbit.states[-1]) > 0.05 * turn.size(metric):
                 break
             if (left := left - stretch.orbit.duration) < 0:
                 return Attractor("cycle", turn)
@@ -209,8 +209,8 @@ class Basins:
             orbit = flow.advance(twin, stretch.gear)
             if orbit is None:
                 return False
-            twin, moved = orbit.states[-1], stretch.orbit.size(flow.ruler)
-            if flow.ruler.norm(twin - stretch.orbit.states[-1]) > 0.1 * moved:
+            twin, moved = orbit.states[-1], stretch.orbit.size(flow.metric)
+            if flow.metric.norm(twin - stretch.orbit.states[-1]) > 0.1 * moved:
                 return True
         return False
 

@@ -6,11 +6,11 @@ import numpy as np
 from dolfinx import fem
 
 from ..domains.states import State
+from ..placement.cleanup import petsc_cleanup
 from ..results.series import Series
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import in_step, one_thread
 from ..statement.model import Model
-from ..sweeps.placement import tidily
 from .basins import Attractor
 from .edges import Bracket, Tracker
 from .landscape import survey
@@ -37,7 +37,7 @@ class EdgeState:
         return f"<Edge state: {self.kind}, with the unstable rate {self.unstable_rate:.4g}>"
 
 
-@tidily()
+@petsc_cleanup()
 def edge_state(model: Model, start: State, end: State) -> EdgeState:
     """An edge state with one unstable direction, on the way from `start` to `end`. Collective.
 

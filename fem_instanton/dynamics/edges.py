@@ -59,15 +59,15 @@ class Tracker:
 
     def __init__(self, basins: Basins, home: Attractor, known: Sequence[Edge] = ()) -> None:
         self.basins, self.home, self.known = basins, home, known
-        self.flow, self.ruler = basins.flow, basins.flow.ruler
+        self.flow, self.metric = basins.flow, basins.flow.metric
 
     def returns(self, u: np.ndarray) -> bool:
         return self.basins.fate(u, share=0.02).attractor is self.home
 
     def meets(self, u: np.ndarray) -> bool:
         """Whether `u` is at a known edge."""
-        nearest = (edge.orbit.nearest(self.ruler, u)[1] for edge in self.known)
-        return any(self.ruler.peak(u - state) < _PARTED for state in nearest)
+        nearest = (edge.orbit.nearest(self.metric, u)[1] for edge in self.known)
+        return any(self.metric.peak(u - state) < _PARTED for state in nearest)
 
     def admissible(self, u: np.ndarray) -> np.ndarray:
         """`u`, with the conserved quantities of home."""
@@ -82,7 +82,7 @@ class Tracker:
 
     def _reach(self, u: np.ndarray) -> float:
         """Near a bifurcation the edge is close to home, and all that is small must be smaller."""
-        return float(np.clip(4 * self.ruler.peak(u - self.home.state), 1e-4, 1))
+        return float(np.clip(4 * self.metric.peak(u - self.home.state), 1e-4, 1))
 
     def rough_edge(self, bracket: Bracket) -> Edge:
         """The scales of a boundary that cannot be followed, as over a degenerate saddle."""
@@ -92,7 +92,7 @@ class Tracker:
 
     def narrowed(self, bracket: Bracket, width: float = _CLOSE) -> Bracket:
         inside, outside = bracket.inside, bracket.outside
-        while self.ruler.peak(inside - outside) > width * self._reach(outside):
+        while self.metric.peak(inside - outside) > width * self._reach(outside):
             middle = 0.49 * inside + 0.51 * outside  # off the point that a symmetry would pick
             inside, outside = (middle, outside) if self.returns(middle) else (inside, middle)
         return Bracket(inside, outside)
@@ -126,18 +126,18 @@ class Tracker:
             if any(map(self.meets, middle.states[::4])):
                 return None
             parts.append(middle)
-            gaps = (self.ruler.norm(b.outside - b.inside) for b in (bracket, close))
+            gaps = (self.metric.norm(b.outside - b.inside) for b in (bracket, close))
             rates.append(np.log(np.divide(*gaps)) / middle.duration)
-            speeds = self.ruler.norm(np.diff(middle.states, axis=0)) / np.diff(middle.times)
+            speeds = self.metric.norm(np.diff(middle.states, axis=0)) / np.diff(middle.times)
             slowest = middle.states[speeds.argmin()]
-            if tried is None or self.ruler.peak(slowest - tried) > _CLOSE * self._reach(tried):
+            if tried is None or self.metric.peak(slowest - tried) > _CLOSE * self._reach(tried):
                 tried, rest = slowest, self.basins.rest_near(slowest, 0.15)
                 if rest and self.meets(rest.state):
                     return None
                 if isinstance(rest, Saddle):
                     return rest
-            turn = Orbit.joined(parts).last_turn(self.ruler, 1e-2)
-            if turn and turn.size(self.ruler) > _PARTED:
+            turn = Orbit.joined(parts).last_turn(self.metric, 1e-2)
+            if turn and turn.size(self.metric) > _PARTED:
                 turn = self._closer(turn, bracket)
                 return self._edge("cycle", turn, np.mean(rates[len(rates) // 2 :]), bracket)
         last = Orbit.resting(parts[-1].states[-1])
@@ -152,7 +152,7 @@ class Tracker:
             parts, bracket = [*parts, followed[0]], followed[1]
         run = Orbit.joined(parts).smoothed()
         late = (run.times > 0.8 * turn.duration) & (run.times < 1.2 * turn.duration)
-        period = Orbit(run.times[late], run.states[late]).nearest(self.ruler, run.states[0])[0]
+        period = Orbit(run.times[late], run.states[late]).nearest(self.metric, run.states[0])[0]
         kept = run.times < period * (1 - 1e-6)
         return Orbit(
             np.append(run.times[kept], period), np.vstack([run.states[kept], run.states[0]])
@@ -166,7 +166,7 @@ class Tracker:
             one, other = stretch.orbit, self.flow.advance(outside, stretch.gear)
             if other is None:
                 return None
-            gaps = [self.ruler.peak(gap) for gap in (one.states - other.states)[1:]]
+            gaps = [self.metric.peak(gap) for gap in (one.states - other.states)[1:]]
             last = next((n for n, gap in enumerate(gaps, 1) if gap > parted), len(gaps))
             middle = (one.states + other.states)[: last + 1] / 2
             parts.append(Orbit(one.times[: last + 1], middle))
@@ -180,7 +180,7 @@ class Tracker:
         for factor in (4, 16):
             bracket = Bracket(close.inside - factor * wider, close.outside + factor * wider)
             valid = self.returns(bracket.inside) and not self.returns(bracket.outside)
-            if valid and self.ruler.peak(factor * wider) < parted:
+            if valid and self.metric.peak(factor * wider) < parted:
                 return self._follow(bracket, parted / self._reach(close.outside))
         return None
 
@@ -188,20 +188,20 @@ class Tracker:
         vector = saddle.modes.vectors[number]
         second_of_a_pair = saddle.modes.values[number].imag < 0
         real = vector.imag if second_of_a_pair else vector.real
-        return real / self.ruler.peak(real)
+        return real / self.metric.peak(real)
 
     def _along_the_boundary(self, saddle: Saddle, bracket: Bracket) -> int:
         """Of the two most unstable directions, the one less like the way out."""
         way = bracket.outside - self.home.state
         directions = np.array([self._direction(saddle, number) for number in (0, 1)])
-        return int((abs(self.ruler.dot(directions, way)) / self.ruler.norm(directions)).argmin())
+        return int((abs(self.metric.dot(directions, way)) / self.metric.norm(directions)).argmin())
 
     def at_saddle(self, saddle: Saddle) -> Edge | None:
         """The edge, if the saddle has one unstable direction, and that leads home on one side."""
         values = saddle.modes.values.real
         if _second(saddle) > 0.03:  # one that is slower is a droplet's drift, and hardly counts
             return None
-        reach = min(1, self.ruler.peak(saddle.state - self.home.state))
+        reach = min(1, self.metric.peak(saddle.state - self.home.state))
         nudge = _NUDGE * reach * self._direction(saddle, 0)
         for side in (nudge, -nudge):
             if self.returns(saddle.state - side) and not self.returns(saddle.state + side):
@@ -212,7 +212,7 @@ class Tracker:
     def bordering(self, saddle: Saddle) -> Edge | None:
         """Any saddle as an edge that leads nowhere, if a state next to it returns home."""
         way = self.home.state - saddle.state
-        reach = min(1, self.ruler.peak(way))
+        reach = min(1, self.metric.peak(way))
         directions = [self._direction(saddle, 0), -self._direction(saddle, 0), way / reach]
         for inside in (saddle.state + _NUDGE * reach * direction for direction in directions):
             if (back := self.basins.fate(inside)).attractor is self.home:
@@ -227,19 +227,19 @@ class Tracker:
         return Edge(kind, orbit, float(rate), sides, beyond.attractor, self.pace(back))
 
     def pace(self, back: Fate) -> Pace:
-        ruler, run = self.ruler, back.run
+        metric, run = self.metric, back.run
         if self.home.moments is None:
-            gaps = np.array([self.home.orbit.distance(ruler, u) for u in run.states[::4]])
+            gaps = np.array([self.home.orbit.distance(metric, u) for u in run.states[::4]])
         else:
             gaps = np.array(
-                [ruler.unlike(ruler.moments(u), self.home.moments) for u in run.states[::4]]
+                [metric.unlike(metric.moments(u), self.home.moments) for u in run.states[::4]]
             )
         last = min(4 * (int(np.flatnonzero(gaps >= 0.05 * gaps.max())[-1]) + 1), len(run.times) - 1)
         return Pace(float(run.times[last]), *self.steps(back.stretches), last)
 
     def steps(self, stretches: list[Stretch]) -> tuple[float, float]:
         """A rough time step for where a run moves most, and one for the linear scheme."""
-        ways = [float(self.ruler.norm(np.diff(s.orbit.states, axis=0)).sum()) for s in stretches]
+        ways = [float(self.metric.norm(np.diff(s.orbit.states, axis=0)).sum()) for s in stretches]
         dts, weights = (
             [(self.flow.dt(s.gear), s.linear_dt) for s in stretches],
             np.add(ways, 1e-300),

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation
 from ..series.frames import Frames
-from ..sweeps.consistency import Projector
-from ..sweeps.discretisation import Discretisation
-from ..sweeps.stepper import Stepper
-from ..sweeps.sweeps import Sweeps
+from ..stepping.consistency import Projector
+from ..stepping.stepper import Stepper
+from ..stepping.sweeps import Sweeps
 from .linear import Drift, Scales
+from .metric import Metric
 from .orbits import Orbit
-from .ruler import Ruler
 
 _STEPS = 16  # in a stretch
 _ACCURACY = 0.05  # about (rate · dt)²
@@ -44,8 +44,13 @@ class Flow:
     Where that scheme holds back a slow run, the fully implicit one takes over.
     """
 
-    def __init__(self, discrete: Discretisation, about: np.ndarray, ruler: Ruler) -> None:
-        self.discrete, self.about, self.ruler, self.drift = discrete, about, ruler, Drift(discrete)
+    def __init__(self, discrete: Discretisation, about: np.ndarray, metric: Metric) -> None:
+        self.discrete, self.about, self.metric, self.drift = (
+            discrete,
+            about,
+            metric,
+            Drift(discrete),
+        )
         self.scales = Scales(discrete, discrete.jacobian(about))
         self.first = Gear(0)
         self.template = Stepper(discrete, "implicit", self.dt(self.first), about)
@@ -90,7 +95,7 @@ class Flow:
         """How rough the steps are, and how far the scheme is off, both relative to the motion."""
         if orbit is None:
             return np.inf, np.inf
-        norm, moves = self.ruler.norm, np.diff(orbit.states, axis=0)
+        norm, moves = self.metric.norm, np.diff(orbit.states, axis=0)
         motion = norm(moves).mean() + _STILL
         rough = float(norm(np.diff(moves, 2, axis=0)).mean() / motion)
         if gear.implicit or rough > _ACCURACY:
@@ -122,7 +127,7 @@ class Flow:
             if pause > 0:
                 level = int(min(level, refused - 1))
             # So slow a run shows no error, however much a stale matrix holds it back.
-            crawls = self.ruler.norm(u - orbit.states[-2]) < 10 * _STILL and gear.level > 8
+            crawls = self.metric.norm(u - orbit.states[-2]) < 10 * _STILL and gear.level > 8
             if not gear.implicit and (crawls or (level <= gear.level and smooth >= 3)):
                 gear = Gear(gear.level + 3, implicit=True)
                 refused = math.inf

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation
 from ..runtime.errors import InputError
-from ..sweeps.discretisation import Discretisation
 from .basins import Attractor, Basins, Fate, Saddle
 from .flow import Flow, Gear
 from .linear import Scales
-from .ruler import Ruler
+from .metric import Metric
 
 _PATIENCE = 1500  # stretches
 _PROBES = 48
@@ -34,7 +34,7 @@ class Landscape:
         flow = self.basins.flow
         ranges = flow.discrete.sizes(np.ptp(path, axis=0))
         units = _units(flow.discrete, ranges, self.fluctuations, flow.scales)
-        flow.ruler = Ruler(flow.discrete, units)
+        flow.metric = Metric(flow.discrete, units)
 
 
 def survey(discrete: Discretisation, start: np.ndarray, end: np.ndarray | None) -> Landscape:
@@ -44,7 +44,7 @@ def survey(discrete: Discretisation, start: np.ndarray, end: np.ndarray | None) 
     if not sizes[discrete.evolving].any():
         sizes = discrete.sizes(start)
     scales = Scales(discrete, discrete.jacobian(start))
-    basins = Basins(Flow(discrete, start, Ruler(discrete, scales.filled(sizes))))
+    basins = Basins(Flow(discrete, start, Metric(discrete, scales.filled(sizes))))
     fates = [_settled(basins, start, "start")]
     home = fates[0].attractor
     if not home:
@@ -54,7 +54,7 @@ def survey(discrete: Discretisation, start: np.ndarray, end: np.ndarray | None) 
         goal = basins.rest_near(end, 5e-3)
         if not isinstance(goal, Saddle):
             lasting = basins.lasting(home, end)
-            if basins.flow.ruler.peak(lasting) > 0.05 and home.moments is None:
+            if basins.flow.metric.peak(lasting) > 0.05 and home.moments is None:
                 raise InputError(
                     "The start and the end differ in a quantity that the drift conserves, so no "
                     "edge lies between them. Give both the same amount of it. If it is nonlinear, "
@@ -74,7 +74,7 @@ def survey(discrete: Discretisation, start: np.ndarray, end: np.ndarray | None) 
     quick = 1 / abs(home.slowest or 4 / time)
     fluctuations = _fluctuations(basins.flow, home.state, quick)
     units = _units(discrete, ranges, fluctuations, scales)
-    flow = Flow(discrete, home.state, Ruler(discrete, units))
+    flow = Flow(discrete, home.state, Metric(discrete, units))
     flow.first = Gear(int(np.clip(np.log2(quick / flow.dt(Gear(0))) - 4, 0, 10)))
     return Landscape(Basins(flow, basins.known), home, goal, fluctuations, time)
 

@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..sweeps.blocks import Blocks, driven, fastest_rate, rates
-from ..sweeps.discretisation import Discretisation
-from ..sweeps.solvers import factorise_directly
+from ..algebra.blocks import Blocks, driven, fastest_rate, rates
+from ..algebra.discretisation import Discretisation
+from ..algebra.solvers import factorise_directly
 
 _RESOLVED = 6  # a cell is then about as wide as a front
 

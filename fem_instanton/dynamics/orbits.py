@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..domains.interpolation import in_time
-from .ruler import Ruler
+from .metric import Metric
 
 
 @dataclass(frozen=True)
@@ -37,22 +37,22 @@ class Orbit:
         """The states at any times, going round again and again."""
         return in_time(self.times, self.states, times % (self.duration or 1))
 
-    def nearest(self, ruler: Ruler, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def nearest(self, metric: Metric, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The time, the state and the tangent at the point that is nearest to `u`."""
         if self.steady:
             return 0.0, self.states[0], 0 * u
         chords = np.diff(self.states, axis=0)
         offsets = u - self.states[:-1]
-        shares = (ruler.dot(offsets, chords) / (ruler.dot(chords, chords) + 1e-300)).clip(0, 1)
-        i = int(ruler.norm(offsets - shares[:, None] * chords).argmin())
+        shares = (metric.dot(offsets, chords) / (metric.dot(chords, chords) + 1e-300)).clip(0, 1)
+        i = int(metric.norm(offsets - shares[:, None] * chords).argmin())
         time = self.times[i] + shares[i] * (self.times[i + 1] - self.times[i])
         return float(time), self.states[i] + shares[i] * chords[i], chords[i]
 
-    def distance(self, ruler: Ruler, u: np.ndarray) -> float:
-        return float(ruler.norm(u - self.nearest(ruler, u)[1]))
+    def distance(self, metric: Metric, u: np.ndarray) -> float:
+        return float(metric.norm(u - self.nearest(metric, u)[1]))
 
-    def size(self, ruler: Ruler) -> float:
-        return float(ruler.norm(self.states - self.states[-1]).max())
+    def size(self, metric: Metric) -> float:
+        return float(metric.norm(self.states - self.states[-1]).max())
 
     def smoothed(self) -> "Orbit":
         """With the cubic's midpoint added to each step, so that chords cut no corners."""
@@ -63,24 +63,24 @@ class Orbit:
         times = np.insert(self.times, places, self.times[:-1] + dts[:, 0] / 2)
         return Orbit(times, np.insert(self.states, places, middles, axis=0))
 
-    def last_turn(self, ruler: Ruler, tolerance: float) -> "Orbit | None":
+    def last_turn(self, metric: Metric, tolerance: float) -> "Orbit | None":
         """The final period, if the run's second half has kept to it within `tolerance`."""
         first = int(np.searchsorted(self.times, self.duration / 2))
         if len(self.times) - first < 16:
             return None
         half = Orbit(self.times[first:], self.states[first:]).smoothed()
-        end, size = half.states[-1], half.size(ruler)
-        gaps = ruler.norm(half.states - end)[::-1]
+        end, size = half.states[-1], half.size(metric)
+        gaps = metric.norm(half.states - end)[::-1]
         away = np.maximum.accumulate(gaps) > 0.5 * size
         dips = np.flatnonzero(away[1:-1] & (gaps[1:-1] <= np.minimum(gaps[:-2], gaps[2:]))) + 1
         for back in len(gaps) - 1 - dips[gaps[dips] < 0.2 * size]:
             near = Orbit(half.times[back - 1 : back + 2], half.states[back - 1 : back + 2])
-            time, state, _ = near.nearest(ruler, end)
-            if ruler.norm(state - end) < tolerance * size:
+            time, state, _ = near.nearest(metric, end)
+            if metric.norm(state - end) < tolerance * size:
                 later = half.times > time + 1e-6 * half.duration
                 times = np.append(0, half.times[later] - time)
                 turn = Orbit(times, np.vstack([end, half.states[later]]))
                 earlier = half.states[: back : max(1, back // 8)]
-                kept = max(turn.distance(ruler, u) for u in earlier) < tolerance * size
+                kept = max(turn.distance(metric, u) for u in earlier) < tolerance * size
                 return turn if kept and half.duration > 1.5 * turn.duration else None
         return None

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation, discretise
+from ..algebra.equations import Equations
 from ..domains.states import State, as_function, at_time
+from ..placement.ranks import place, ranks_for
 from ..results.series import Series, bring_home
 from ..runtime.errors import InputError
 from ..series.frames import Frames, Times
 from ..statement.model import Model
-from ..sweeps.discretisation import Discretisation, discretise
-from ..sweeps.equations import Equations
-from ..sweeps.placement import place, ranks_for
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,18 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..algebra.blocks import Blocks, driven, rates
 from ..domains.states import State
+from ..placement.cleanup import petsc_cleanup
 from ..results.series import Series
 from ..runtime.errors import SolverError, counting, number, one_of, positive, seeded
 from ..runtime.parallel import in_step, warn
 from ..statement.model import Model
 from ..statement.problem import SCHEMES
-from ..sweeps.blocks import Blocks, driven, rates
-from ..sweeps.consistency import Projector
-from ..sweeps.placement import tidily
-from ..sweeps.schemes import stage_times
-from ..sweeps.stepper import Stepper
-from ..sweeps.sweeps import Sweeps
+from ..stepping.consistency import Projector
+from ..stepping.schemes import stage_times
+from ..stepping.stepper import Stepper
+from ..stepping.sweeps import Sweeps
 from .placed import at_home, placed, require_model
 
 _CHUNK = 1 << 21  # values on the tape at a time
@@ -28,7 +28,7 @@ _ALLOWED = 0.05  # of a field's range
 type Noise = Callable[[tuple[int, int]], np.ndarray]
 
 
-@tidily()
+@petsc_cleanup()
 def simulate(
     model: Model,
     start: State,

@@ -6,20 +6,20 @@ import numpy as np
 from dolfinx import fem
 from slepc4py import SLEPc
 
+from ..algebra.solvers import factorise_directly, require_accuracy
 from ..domains.states import State
+from ..placement.cleanup import petsc_cleanup
 from ..runtime.errors import SolverError, counting
 from ..runtime.options import petsc_defaults
 from ..runtime.parallel import in_step
 from ..statement.model import Model
-from ..sweeps.placement import tidily
-from ..sweeps.solvers import factorise_directly, require_accuracy
 from .linear import Drift, Scales
 from .placed import at_home, placed
 
 _DENSE = 200  # unknowns, up to which all eigenvalues are found
 
 
-@tidily()
+@petsc_cleanup()
 def eigenvalues(model: Model, state: State, *, count: int = 4) -> np.ndarray:
     """The `count` leading eigenvalues of the drift, linearised at `state`. Collective.
 
@@ -33,7 +33,7 @@ def eigenvalues(model: Model, state: State, *, count: int = 4) -> np.ndarray:
     return model.domain.comm.bcast(values)
 
 
-@tidily()
+@petsc_cleanup()
 def eigenvectors(
     model: Model, state: State, *, count: int = 4
 ) -> tuple[np.ndarray, list[fem.Function]]:

@@ -6,13 +6,13 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..algebra.solvers import factorise_directly, require_accuracy
 from ..domains.states import State
+from ..placement.cleanup import petsc_cleanup
 from ..runtime.errors import SolverError, positive
 from ..runtime.options import petsc_defaults
 from ..runtime.parallel import in_step, norm, relay
 from ..statement.model import Model
-from ..sweeps.placement import tidily
-from ..sweeps.solvers import factorise_directly, require_accuracy
 from .linear import Drift, Scales
 from .placed import at_home, placed
 from .spectrum import nearest_rates
@@ -21,7 +21,7 @@ _NEUTRAL = 1e-12  # of the fastest rate: slower modes are zero to rounding
 _GAP = 1e-3  # a mode this much slower than the next is a symmetry's, which the mesh has pinned
 
 
-@tidily()
+@petsc_cleanup()
 def steady_state(model: Model, guess: State, *, tolerance: float = 1e-10) -> fem.Function:
     """The zero of the drift (at t = 0) that Newton's method finds from `guess`. Collective.
 

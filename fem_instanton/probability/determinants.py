@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..action.curvature import eigensolver, run
 from ..dynamics.linear import Scales
-from ..optimisation.curvature import eigensolver, run
 from ..runtime.errors import SolverError
 from ..runtime.parallel import Comm, dot, norm
-from ..sweeps.stepper import Stepper
-from ..sweeps.sweeps import Sweeps
+from ..stepping.stepper import Stepper
+from ..stepping.sweeps import Sweeps
 
 _ZERO = 0.01  # a mesh pins a symmetry's zero mode at about this
 

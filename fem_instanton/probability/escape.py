@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation
 from ..domains.interpolation import in_time
 from ..dynamics.absorption import absorbs
 from ..dynamics.basins import Saddle
@@ -22,8 +23,7 @@ from ..runtime.errors import SolverError
 from ..runtime.parallel import bounds, dot, norm
 from ..series.frames import Frames
 from ..solving.journal import Journal
-from ..sweeps.discretisation import Discretisation
-from ..sweeps.sweeps import Sweeps
+from ..stepping.sweeps import Sweeps
 from ..transitions.aims import AtOrbit
 from ..transitions.attempts import Attempt
 from ..transitions.climb import Climb, Course
@@ -100,7 +100,7 @@ class Pass:
 
     @property
     def _way(self) -> float:
-        return float(self.flow.ruler.norm(self.saddle - self.home.state))
+        return float(self.flow.metric.norm(self.saddle - self.home.state))
 
     def polished(self, attempt: Attempt, tolerance: float) -> Attempt:
         """With longer ends, and a smaller gradient."""

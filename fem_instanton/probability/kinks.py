@@ -7,7 +7,7 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..sweeps.discretisation import Discretisation
+from ..algebra.discretisation import Discretisation
 
 KINK = (
     "The path crosses a kink of the drift, from abs, sign, min_value, max_value or conditional. If "

@@ -8,13 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation
 from ..dynamics.basins import Attractor, Saddle
 from ..dynamics.landscape import survey
+from ..placement.pool import TaskPool
 from ..runtime.errors import SolverError
 from ..solving.journal import Journal
-from ..sweeps.discretisation import Discretisation
 from ..transitions.attempts import Attempt
-from ..transitions.crew import Crew
 from ..transitions.exits import Explorer
 from ..transitions.ledger import Ledger
 from .escape import Escape, Pass
@@ -64,7 +64,7 @@ class Detours:
     ) -> None:
         land = survey(discrete, places[0], places[-1])
         self._basins, self._flow, self._end = land.basins, land.basins.flow, len(actions)
-        ledger = Ledger(self._flow, Crew(MPI.COMM_SELF), Journal(False), None, None)
+        ledger = Ledger(self._flow, TaskPool(MPI.COMM_SELF), Journal(False), None, None)
         self._explorer = Explorer(land, ledger, tolerance)
         self._attractors = [self._attractor(place) for place in places]
         self._free = [*actions, 0.0]  # for each attractor, the action of a way with no excess
@@ -82,7 +82,7 @@ class Detours:
         return self._links
 
     def _follow(self, origin: int, saddle: np.ndarray) -> None:
-        gaps = (self._flow.ruler.peak(saddle - u) for at, u in self._seen if at == origin)
+        gaps = (self._flow.metric.peak(saddle - u) for at, u in self._seen if at == origin)
         if origin == self._end or min(gaps, default=1) < 0.02:
             return
         self._seen.append((origin, saddle))

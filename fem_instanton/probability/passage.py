@@ -7,10 +7,15 @@ from statistics import NormalDist
 
 import numpy as np
 
+from ..action.penalties import EventPenalty
+from ..algebra.discretisation import discretise
+from ..algebra.equations import Equations
 from ..dynamics.landscape import survey
+from ..dynamics.metric import Metric
 from ..dynamics.placed import require_model
-from ..dynamics.ruler import Ruler
-from ..optimisation.penalties import EventPenalty
+from ..placement.cleanup import petsc_cleanup
+from ..placement.pool import TaskPool
+from ..placement.ranks import copy_for_runs
 from ..results.transition import Transition
 from ..runtime.errors import InputError, SolverError, counting, fraction, one_of, positive, seeded
 from ..runtime.parallel import Comm, one_thread, together, warn
@@ -20,12 +25,8 @@ from ..solving.journal import Journal
 from ..statement.ends import Event
 from ..statement.model import Model
 from ..statement.problem import observable
-from ..sweeps.discretisation import discretise
-from ..sweeps.equations import Equations
-from ..sweeps.placement import copy_for_runs, tidily
-from ..sweeps.stepper import Stepper
-from ..sweeps.sweeps import Sweeps
-from ..transitions.crew import Crew
+from ..stepping.stepper import Stepper
+from ..stepping.sweeps import Sweeps
 from .scores import progress as progress_along
 from .splitting import Runs
 
@@ -74,7 +75,7 @@ def has_likely_detour(result: Transition) -> bool:
     )
 
 
-@tidily(collect=True)
+@petsc_cleanup(collect=True)
 def passage_time(
     model: Model,
     result: Transition,
@@ -181,9 +182,9 @@ def _runs(
         # Progress is what the noise finds hard, so each field is measured by its fluctuations.
         flow, stirred = land.basins.flow, quiet.sizes(land.fluctuations)
         land.measure_by(path.array)
-        sizes = flow.ruler.scales
+        sizes = flow.metric.scales
         ratio = (sizes[stirred > 0] / stirred[stirred > 0]).max(initial=0)
-        flow.ruler = Ruler(quiet, np.clip(ratio * stirred, sizes, 30 * sizes))
+        flow.metric = Metric(quiet, np.clip(ratio * stirred, sizes, 30 * sizes))
         event = EventPenalty(quiet, forms[0], until.threshold, 0.0) if until else None
         dts = np.concatenate([np.diff(leg.path.times) for leg in result.legs])
         even = all(np.ptp(np.diff(leg.path.times)) < 1e-6 * dts.max() for leg in result.legs)
@@ -212,7 +213,7 @@ def _shared(
         journal.now_and_then(f"{min(number + comm.size, count)} of {count} samples")
         return row
 
-    return np.array(Crew(comm).map(reported, range(count)))
+    return np.array(TaskPool(comm).map(reported, range(count)))
 
 
 def _student(confidence: float, degrees: int) -> float:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..optimisation.penalties import EventPenalty
+from ..action.penalties import EventPenalty
+from ..placement.cleanup import petsc_cleanup
 from ..results.result import Result
 from ..runtime.errors import InputError, SolverError, counting, positive
 from ..runtime.parallel import dot, in_step, one_thread, warn
@@ -13,7 +14,6 @@ from ..solving.guesses import Guess, bring, lay
 from ..solving.levels import Level, single_level, stepped_as
 from ..statement.ends import Event
 from ..statement.problem import Problem
-from ..sweeps.placement import tidily
 from .determinants import Fluctuations, determinant
 from .kinks import KINK, crosses_a_kink
 
@@ -57,7 +57,7 @@ class Prefactor:
         )
 
 
-@tidily()
+@petsc_cleanup()
 def prefactor(
     problem: Problem,
     instanton: Result,

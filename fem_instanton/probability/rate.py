@@ -6,8 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation, discretise
+from ..algebra.equations import Equations
 from ..dynamics.placed import require_model
 from ..pictures.sheet import figure
+from ..placement.cleanup import petsc_cleanup
+from ..placement.ranks import place, ranks_for
 from ..results.transition import Leg, Transition
 from ..runtime.errors import InputError, SolverError, positive
 from ..runtime.files import File
@@ -15,9 +19,6 @@ from ..runtime.parallel import Comm, in_step, one_thread, warn
 from ..series.frames import Frames, carry
 from ..solving.journal import Journal
 from ..statement.model import Model
-from ..sweeps.discretisation import Discretisation, discretise
-from ..sweeps.equations import Equations
-from ..sweeps.placement import place, ranks_for, tidily
 from .escape import Escape, Pass
 from .kinks import KINK, crosses_a_kink
 from .network import RIVAL, Detours, Link, log_passage_time
@@ -104,7 +105,7 @@ class Rate:
                 axes.locator_params(axis="x", nbins=4)
 
 
-@tidily(collect=True)
+@petsc_cleanup(collect=True)
 def rate(
     model: Model,
     result: Transition,
@@ -230,7 +231,7 @@ def _onward(
     for climb in climbs:
         try:
             way = Pass(discrete, start, climb.edge, end, journal)
-            if any(way.flow.ruler.peak(way.saddle - path[-1]) < 0.02 for path in seen):
+            if any(way.flow.metric.peak(way.saddle - path[-1]) < 0.02 for path in seen):
                 continue  # a mirror image of one that is counted
             attempt = way.polished(way.given(climb.path, climb.noises, climb.action), tolerance)
             escape, mirrored = way.escape(attempt, tolerance)

@@ -6,14 +6,14 @@ from statistics import NormalDist
 
 import numpy as np
 
+from ..algebra.equations import Equations
+from ..placement.ranks import copy_for_runs
 from ..results.result import Result
 from ..runtime.errors import counting, fraction, positive, seeded
 from ..runtime.parallel import one_thread, together, warn
 from ..solving.guesses import Guess, bring, lay
 from ..solving.levels import Level, build, plan, stepped_as
 from ..statement.problem import Problem
-from ..sweeps.equations import Equations
-from ..sweeps.placement import copy_for_runs
 from .prefactor import require_event
 
 _FEW = 30  # effective samples, below which the interval itself is in doubt

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
+from ..action.penalties import EventPenalty
 from ..dynamics.flow import Flow
 from ..dynamics.shifts import shifted
-from ..optimisation.penalties import EventPenalty
 from ..runtime.parallel import bounds
 from .splitting import Score
 from .symmetries import images
@@ -20,8 +20,8 @@ def progress(flow: Flow, path: np.ndarray, theta: np.ndarray, event: EventPenalt
 
     It is infinite where the `event` has happened, or else near the end of the path.
     """
-    ruler = flow.ruler
-    way = np.append(0, np.cumsum(ruler.norm(np.diff(path, axis=0))))
+    metric = flow.metric
+    way = np.append(0, np.cumsum(metric.norm(np.diff(path, axis=0))))
     count = _KNOTS if flow.discrete.is_sde else _KNOTS // 3
     marks = np.unique(np.searchsorted(way, np.linspace(0, way[-1], count + 1)))
     knots, momenta = path[marks], theta[marks.clip(0, len(theta) - 1)]
@@ -30,9 +30,9 @@ def progress(flow: Flow, path: np.ndarray, theta: np.ndarray, event: EventPenalt
     chords = np.vstack([np.diff(copy, axis=0) for copy in copies])
     shares = way[marks] / way[-1]
     first, span = (np.tile(values, len(copies)) for values in (shares[:-1], np.diff(shares)))
-    weighed = (np.vstack([starts, chords]) * ruler.weights).T.copy()
+    weighed = (np.vstack([starts, chords]) * metric.weights).T.copy()
     squares, lengths, overlaps = (
-        ruler.dot(*pair) for pair in ((starts, starts), (chords, chords), (starts, chords))
+        metric.dot(*pair) for pair in ((starts, starts), (chords, chords), (starts, chords))
     )
     lowest = np.where(first == 0, -np.inf, 0)  # behind the start, the score goes on falling
     happened = _test(event, path[0]) if event else None
@@ -54,12 +54,12 @@ def _shifted(flow: Flow, copies: list[np.ndarray]) -> list[np.ndarray]:
     """With their shifts along the periodic directions in which the ends look the same."""
     discrete, ends = flow.discrete, copies[0][[0, -1]]
     low, high = bounds(discrete.comm, discrete.mesh.geometry.x)
-    lengths, size = high - low, flow.ruler.norm(ends[1] - ends[0])
+    lengths, size = high - low, flow.metric.norm(ends[1] - ends[0])
     axes = np.flatnonzero(discrete.domain.layout.periodic).tolist()
     for axis in axes:
         distances = np.linspace(0, lengths[axis], _SHIFTS // len(axes) ** 2, endpoint=False)[1:]
         moves = [shifted(discrete.space, distance * np.eye(3)[axis]) for distance in distances]
-        if flow.ruler.norm(moves[len(moves) // 2](ends[:1]) - ends[0]).max() < 0.02 * size:
+        if flow.metric.norm(moves[len(moves) // 2](ends[:1]) - ends[0]).max() < 0.02 * size:
             copies = copies + [move(copy) for move, copy in itertools.product(moves, copies)]
     return copies
 

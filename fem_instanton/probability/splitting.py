@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..sweeps.sweeps import Sweeps
+from ..stepping.sweeps import Sweeps
 
 type Score = Callable[[np.ndarray], np.ndarray]  # of rows of states; infinite at the end
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation
 from ..dynamics.flow import Flow
 from ..dynamics.shifts import Move, moved
 from ..runtime.parallel import bounds
-from ..sweeps.discretisation import Discretisation
-from ..sweeps.native import Tape
+from ..stepping.native import Tape
 
 _ALIKE = 0.02
 
@@ -21,14 +21,14 @@ def images(flow: Flow, path: np.ndarray, theta: np.ndarray, end: np.ndarray) -> 
     Reflections of the domain, and signs and swaps of the fields, are tried. One counts if it keeps
     both parts of the Hamiltonian along the `path`, a few states with their momenta `theta`.
     """
-    ruler, ends = flow.ruler, np.array([path[0], end])
-    parts, size = _hamiltonian(flow, path, theta), ruler.norm(path[-1] - path[0])
+    metric, ends = flow.metric, np.array([path[0], end])
+    parts, size = _hamiltonian(flow, path, theta), metric.norm(path[-1] - path[0])
     found: list[tuple[Move, np.ndarray]] = [(lambda rows: rows, path)]
     for move in _candidates(flow.discrete):
-        if (ruler.norm(move(ends) - ends) > _ALIKE * size).any():
+        if (metric.norm(move(ends) - ends) > _ALIKE * size).any():
             continue
         image = move(path)
-        if all(ruler.norm(image - other).max() > _ALIKE * size for _, other in found):
+        if all(metric.norm(image - other).max() > _ALIKE * size for _, other in found):
             gaps = np.abs(_hamiltonian(flow, image, move(theta)) - parts)
             if gaps.max() < _ALIKE * np.abs(parts).max():
                 found.append((move, image))
@@ -82,4 +82,4 @@ def _hamiltonian(flow: Flow, path: np.ndarray, theta: np.ndarray) -> np.ndarray:
         shares = [k.assemble(c.size, 0.0, n) for k, c in zip(kernels, stepper.controls)]
         stepper.colour(z, shares, transpose=True)
         parts.append([momentum[drift.free] @ drift(u), z @ z * stepper.dt / 2])
-    return flow.ruler.sum(np.array(parts))
+    return flow.metric.sum(np.array(parts))

@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 
+from ..algebra.discretisation import discretise
+from ..algebra.equations import Equations
 from ..pictures.portrait import Flow, window
+from ..placement.ranks import copy_for_runs
 from ..runtime.errors import InputError
 from ..series.frames import is_uniform
 from ..statement.model import Model
-from ..sweeps.discretisation import discretise
-from ..sweeps.equations import Equations
-from ..sweeps.placement import copy_for_runs
 from .series import Series
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..optimisation.hamiltonian import hamiltonian_drift
-from ..optimisation.penalties import EventPenalty, TargetPenalty
-from ..optimisation.search import Search
+from ..action.hamiltonian import hamiltonian_drift
+from ..action.penalties import EventPenalty, TargetPenalty
+from ..action.search import Search
 from ..results.result import Origin, Result
 from ..results.series import as_series, bring_home
 from ..results.storage import Content

@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..action.coordinates import Feedback
 from ..domains.interpolation import in_time
-from ..optimisation.coordinates import Feedback
 from ..results.result import Result
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm

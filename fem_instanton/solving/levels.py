@@ -7,29 +7,30 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
+from ..action.goals import EventGoal, Goal, PenaltyGoal
+from ..action.penalties import EventPenalty, Penalty, TargetPenalty
+from ..algebra.discretisation import Discretisation, discretise
+from ..algebra.equations import Equations
 from ..domains.domain import Domain
-from ..optimisation.goals import EventGoal, Goal, PenaltyGoal
-from ..optimisation.penalties import EventPenalty, Penalty, TargetPenalty
+from ..placement.meshes import SMALL, MeshDescription, coarser_mesh, is_large, unknowns
+from ..placement.ranks import place, ranks_for
 from ..results.result import Result
 from ..runtime.errors import InputError
 from ..runtime.parallel import in_step
 from ..series.frames import Frames, Times
 from ..statement.ends import Event, Target
 from ..statement.problem import Problem
-from ..sweeps.consistency import Projector
-from ..sweeps.discretisation import Discretisation, discretise
-from ..sweeps.equations import Equations
-from ..sweeps.placement import SMALL, Sketch, coarser_mesh, is_large, place, ranks_for, unknowns
-from ..sweeps.schemes import stage_times
-from ..sweeps.stepper import Stepper
-from ..sweeps.sweeps import Sweeps
+from ..stepping.consistency import Projector
+from ..stepping.schemes import stage_times
+from ..stepping.stepper import Stepper
+from ..stepping.sweeps import Sweeps
 
 
 @dataclass(frozen=True)
 class Plan:
     """A level in outline, as all ranks know it."""
 
-    mesh: Sketch | None  # a coarser one, or None for the model's own mesh
+    mesh: MeshDescription | None  # a coarser one, or None for the model's own mesh
     cells: int
     steps: int
     ranks: int

@@ -7,17 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..optimisation.goals import Standing
-from ..optimisation.outcomes import DEAF, NEEDLESS, Outcome, outcome_of
-from ..optimisation.search import RELAXATIONS, Progress, Search, Settings
-from ..optimisation.stages import Course, first_weight, pursue
+from ..action.goals import Standing
+from ..action.outcomes import DEAF, NEEDLESS, Outcome, outcome_of
+from ..action.search import RELAXATIONS, Progress, Search, Settings
+from ..action.stages import Course, first_weight, pursue
+from ..algebra.equations import Equations
+from ..placement.meshes import is_large
+from ..placement.ranks import place
 from ..results.result import Result
 from ..results.storage import Content
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import in_step, together
 from ..statement.problem import Problem
-from ..sweeps.equations import Equations
-from ..sweeps.placement import is_large, place
 from .checkpoints import Checkpoints
 from .findings import doubt, findings, refinement_error, refines
 from .guesses import Guess, bring, follow

@@ -4,8 +4,8 @@ from dataclasses import astuple, dataclass, field
 
 import numpy as np
 
-from ..optimisation.search import Progress
-from ..optimisation.stages import Course, Cross, Lower, Stage, Tighten
+from ..action.search import Progress
+from ..action.stages import Course, Cross, Lower, Stage, Tighten
 from ..results.storage import Content
 
 

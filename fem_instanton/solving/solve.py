@@ -5,15 +5,16 @@ from collections.abc import Mapping
 
 from petsc4py import PETSc
 
-from ..optimisation.coordinates import COORDINATES
-from ..optimisation.search import Settings
+from ..action.coordinates import COORDINATES
+from ..action.search import Settings
+from ..placement.cleanup import petsc_cleanup
+from ..placement.meshes import is_large
 from ..results.result import Result
 from ..runtime.errors import InputError, counting, one_of, positive
 from ..runtime.files import File
 from ..runtime.options import petsc_defaults
 from ..runtime.parallel import one_thread, prepare, warn
 from ..statement.problem import Problem
-from ..sweeps.placement import is_large, tidily
 from .checkpoints import Checkpoints
 from .findings import settings
 from .guesses import Guess
@@ -23,7 +24,7 @@ from .run import Monitor, Run
 from .steps import FIRST, with_enough_steps
 
 
-@tidily()
+@petsc_cleanup()
 def solve(
     problem: Problem,
     *,

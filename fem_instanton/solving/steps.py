@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..placement.meshes import coarser_mesh
 from ..results.result import Result
 from ..runtime.errors import SolverError
 from ..statement.problem import Problem
-from ..sweeps.placement import coarser_mesh
 from .findings import DOUBTFUL
 from .levels import Plan, plan
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..action.coordinates import COORDINATES, Theta
 from ..domains.states import as_function
-from ..optimisation.coordinates import COORDINATES, Theta
+from ..placement.cleanup import petsc_cleanup
 from ..runtime.errors import InputError, one_of, seeded
 from ..runtime.parallel import dot, norm
 from ..statement.problem import Problem
-from ..sweeps.placement import tidily
 from .levels import Level, single_level
 
 
@@ -34,7 +34,7 @@ class TaylorTest:
     asymmetry: float | None
 
 
-@tidily()
+@petsc_cleanup()
 def taylor_test(
     problem: Problem, *, coordinates: str = "feedback", hessian: bool = False, seed: int = 0
 ) -> TaylorTest:

@@ -7,37 +7,37 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..action.goals import EventGoal, Goal
+from ..action.penalties import EventPenalty, TargetPenalty
 from ..dynamics.flow import Flow
+from ..dynamics.metric import Metric
 from ..dynamics.orbits import Orbit
-from ..dynamics.ruler import Ruler
 from ..dynamics.spectrum import adjoint_mode
-from ..optimisation.goals import EventGoal, Goal
-from ..optimisation.penalties import EventPenalty, TargetPenalty
 from ..runtime.parallel import dot
-from ..sweeps.sweeps import Sweeps
+from ..stepping.sweeps import Sweeps
 
 
 class OrbitPenalty(TargetPenalty):
     """The distance to the nearest point of an orbit, so that any phase will do."""
 
-    def __init__(self, ruler: Ruler, orbit: Orbit) -> None:
-        weights = ruler.discrete.gram.createVecLeft()
-        weights.array[:] = ruler.weights
-        self._ruler, self._orbit, self._tangent = ruler, orbit, 0 * orbit.states[0]
+    def __init__(self, metric: Metric, orbit: Orbit) -> None:
+        weights = metric.discrete.gram.createVecLeft()
+        weights.array[:] = metric.weights
+        self._metric, self._orbit, self._tangent = metric, orbit, 0 * orbit.states[0]
         self._last = np.empty(0)
-        super().__init__(ruler.discrete, PETSc.Mat().createDiagonal(weights), orbit.states[0])
+        super().__init__(metric.discrete, PETSc.Mat().createDiagonal(weights), orbit.states[0])
 
     def residual(self, u: np.ndarray) -> np.ndarray:
-        if not self._orbit.steady and self._ruler.sum(np.array(not np.array_equal(u, self._last))):
-            _, self.target, tangent = self._orbit.nearest(self._ruler, u)
-            self._last, self._tangent = u.copy(), tangent / self._ruler.norm(tangent)
+        if not self._orbit.steady and self._metric.sum(np.array(not np.array_equal(u, self._last))):
+            _, self.target, tangent = self._orbit.nearest(self._metric, u)
+            self._last, self._tangent = u.copy(), tangent / self._metric.norm(tangent)
         return super().residual(u)
 
     def curvature(self, u: np.ndarray, du: np.ndarray) -> np.ndarray:
         return super().curvature(u, self.visible(du))
 
     def visible(self, du: np.ndarray) -> np.ndarray:
-        return du - self._ruler.dot(du, self._tangent) * self._tangent[: len(du)]
+        return du - self._metric.dot(du, self._tangent) * self._tangent[: len(du)]
 
     def most_sensitive(self, sweeps: Sweeps) -> np.ndarray:
         self.residual(sweeps.path[-1])
@@ -47,9 +47,9 @@ class OrbitPenalty(TargetPenalty):
 class PlanePenalty(OrbitPenalty):
     """The distance to the plane through a steady `orbit`, as the covector `normal` measures it."""
 
-    def __init__(self, ruler: Ruler, orbit: Orbit, normal: np.ndarray) -> None:
+    def __init__(self, metric: Metric, orbit: Orbit, normal: np.ndarray) -> None:
         self._normal = normal
-        super().__init__(ruler, orbit)
+        super().__init__(metric, orbit)
 
     def _filtered(self, u: np.ndarray) -> np.ndarray:
         return self._normal * dot(self.discrete.comm, self._normal, u[: self.discrete.owned])
@@ -63,11 +63,11 @@ class AtOrbit:
     rate: float
 
     def goal(self, flow: Flow, start: np.ndarray) -> Goal:
-        return Goal(OrbitPenalty(flow.ruler, self.orbit), start, None)
+        return Goal(OrbitPenalty(flow.metric, self.orbit), start, None)
 
     def onward(self, flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
         """How a path that has arrived at `u` would go on."""
-        return self.orbit.at(self.orbit.nearest(flow.ruler, u)[0] + times)
+        return self.orbit.at(self.orbit.nearest(flow.metric, u)[0] + times)
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,8 @@ class AtPlane:
     def goal(self, flow: Flow, start: np.ndarray) -> Goal:
         saddle = self.orbit.states[0]
         normal, way = adjoint_mode(flow.drift, saddle, self.rate), start - saddle
-        normal *= flow.ruler.norm(way) / dot(flow.discrete.comm, normal, way[: len(normal)])
-        return Goal(PlanePenalty(flow.ruler, self.orbit, normal), start, None)
+        normal *= flow.metric.norm(way) / dot(flow.discrete.comm, normal, way[: len(normal)])
+        return Goal(PlanePenalty(flow.metric, self.orbit, normal), start, None)
 
     def onward(self, flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
         return free_states(flow, u, times)

@@ -9,19 +9,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..action.curvature import leave_saddle
+from ..action.goals import Standing
+from ..action.hamiltonian import hamiltonian
+from ..action.search import Progress, Search, Settings
+from ..action.stages import Check, Cross, first_weight
 from ..domains.interpolation import in_time
 from ..dynamics.basins import Attractor
 from ..dynamics.edges import Pace
 from ..dynamics.flow import Flow
 from ..dynamics.orbits import Orbit
-from ..optimisation.curvature import leave_saddle
-from ..optimisation.goals import Standing
-from ..optimisation.hamiltonian import hamiltonian
-from ..optimisation.search import Progress, Search, Settings
-from ..optimisation.stages import Check, Cross, first_weight
 from ..runtime.errors import SolverError
-from ..sweeps.stepper import Stepper
-from ..sweeps.sweeps import Sweeps
+from ..stepping.stepper import Stepper
+from ..stepping.sweeps import Sweeps
 from .aims import Aim, AtLevel, AtOrbit
 from .attempts import Attempt
 from .grids import TimeGrid, graded, sharpness, uniform
@@ -195,7 +195,7 @@ class Climb:
     def _resolved(self, attempt: Attempt) -> Attempt:
         """On a grid that fits its path."""
         for _ in range(8):
-            m = sharpness(self.flow.ruler, attempt.grid, attempt.path, attempt.z)
+            m = sharpness(self.flow.metric, attempt.grid, attempt.path, attempt.z)
             if m @ attempt.grid.dts**3 < 3 * self._error:
                 break
             attempt = self.retimed(attempt, [Retiming.waiting(attempt.grid)])
@@ -205,7 +205,7 @@ class Climb:
         """The cheaper of a uniform and a graded grid."""
         old, T = attempt.grid, retiming.T
         tail = old.tail if tail is None else tail
-        m = sharpness(self.flow.ruler, old, attempt.path, attempt.z)
+        m = sharpness(self.flow.metric, old, attempt.path, attempt.z)
         m = m * (old.dts / np.diff(retiming.new)) ** 3
         dt = min((self._error / (m @ np.diff(retiming.new))) ** 0.5, self._longest)
         # An unchanged step has an unchanged error, which keeps it out of the change with T.

@@ -66,7 +66,7 @@ class Explorer:
         if ways:
             self.ledger.journal.say(f"  following the basin's edge from {len(ways)} start(s)")
         new: list[Edge] = []
-        for edge in (edge for part in self.ledger.crew.map(track, ways) for edge in part):
+        for edge in (edge for part in self.ledger.pool.map(track, ways) for edge in part):
             if not self.tracker(home, known + new).meets(edge.orbit.states[-1]):
                 new.append(replace(edge, beyond=edge.beyond and self.basins.enrol(edge.beyond)))
         return new
@@ -81,7 +81,7 @@ class Explorer:
             useful = [e for e in edges if e.kind != "restless" and e.beyond not in (None, *passed)]
             fresh = self._distinct(home, useful, exits, f"{number}.")
             exits += (fresh := self.climbed(fresh, exits))
-            leaks = self.ledger.crew.map(self._leak, fresh)
+            leaks = self.ledger.pool.map(self._leak, fresh)
             ways: list[Seed] = [Known(leak) for leak in leaks if leak]
             known += (edges := self._tracked(home, goal, ways, known, 12))
             if not edges:
@@ -180,8 +180,8 @@ class Explorer:
         """Where a climb leaves the basin before it gets to its edge, if it does."""
         attempt, tracker = self.ledger.kept(exit.name), self.tracker(exit.course.home)
         assert exit.edge
-        ruler, states = self.flow.ruler, milestones(self.flow, attempt, 6)[:-1]
-        gaps = np.array([exit.edge.orbit.distance(ruler, u) for u in states])
+        metric, states = self.flow.metric, milestones(self.flow, attempt, 6)[:-1]
+        gaps = np.array([exit.edge.orbit.distance(metric, u) for u in states])
         inside = states[0]
         for u in states[1:][gaps[1:] > 0.1 * gaps[0]]:
             if not tracker.returns(u):
@@ -192,20 +192,20 @@ class Explorer:
 
 def milestones(flow: Flow, attempt: Attempt, count: int) -> np.ndarray:
     """States at equal distances along a path, from its start to its end."""
-    way = np.append(0, np.cumsum(flow.ruler.norm(np.diff(attempt.path, axis=0))))
+    way = np.append(0, np.cumsum(flow.metric.norm(np.diff(attempt.path, axis=0))))
     return attempt.path[np.searchsorted(way, np.linspace(0, way[-1], count + 1))]
 
 
 def _traits(flow: Flow, home: Attractor, edge: Edge) -> np.ndarray:
     """Numbers that a saddle shares with its mirror images, if the noise is mirrored too."""
-    discrete, ruler, u = flow.discrete, flow.ruler, edge.orbit.states[0]
+    discrete, metric, u = flow.discrete, flow.metric, edge.orbit.states[0]
     if edge.kind != "saddle" or discrete.is_sde:
         return np.full(5, np.nan)  # an SDE is cheap, and has too few traits to go by
     sweeps = flow.held_at(u, 0.5 / edge.rate)
     sweeps.forward(0 * sweeps.z)
-    spread = np.linalg.norm(ruler.moments(u)[1] / ruler.scales) + 1e-3
-    traits = [edge.rate, ruler.norm(u - home.state), spread]
+    spread = np.linalg.norm(metric.moments(u)[1] / metric.scales) + 1e-3
+    traits = [edge.rate, metric.norm(u - home.state), spread]
     for way in (edge.sides.outside - edge.sides.inside, u - home.state):
-        response = sweeps.adjoint(ruler.weights * way[: discrete.owned] / ruler.norm(way))
-        traits.append(ruler.sum(np.vdot(response, response)))
+        response = sweeps.adjoint(metric.weights * way[: discrete.owned] / metric.norm(way))
+        traits.append(metric.sum(np.vdot(response, response)))
     return np.array(traits)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dynamics.ruler import Ruler
+from ..dynamics.metric import Metric
 
 _SPREAD = 0.15  # how quickly steps may grow, so that the path has room to shift in time
 _FEWEST = 24
@@ -52,14 +52,14 @@ def uniform(T: float, dt: float, implicit: bool = False, tail: float = 0.0) -> T
     return TimeGrid(np.linspace(0, T, max(_FEWEST, math.ceil(T / dt - 1e-6)) + 1), implicit, tail)
 
 
-def sharpness(ruler: Ruler, grid: TimeGrid, path: np.ndarray, z: np.ndarray) -> np.ndarray:
+def sharpness(metric: Metric, grid: TimeGrid, path: np.ndarray, z: np.ndarray) -> np.ndarray:
     """m in each step."""
     dts, gaps = grid.dts[:, None], np.diff(grid.middles)[:, None]
     velocity, eta = np.diff(path, axis=0) / dts, z / dts**0.5
     bend, change = (np.diff(rows, axis=0) / gaps for rows in (velocity, eta))
     change[grid.noisy - 1 :] = 0
-    in_path = ruler.dot(bend, bend) / (ruler.dot(velocity, velocity) @ grid.dts + 1e-300)
-    squares = [ruler.sum(np.einsum("ni,ni->n", rows, rows)) for rows in (change, z)]
+    in_path = metric.dot(bend, bend) / (metric.dot(velocity, velocity) @ grid.dts + 1e-300)
+    squares = [metric.sum(np.einsum("ni,ni->n", rows, rows)) for rows in (change, z)]
     between = np.pad(in_path + squares[0] / (squares[1].sum() + 1e-300), 1, mode="edge")
     return (between[1:] + between[:-1]) / 2
 

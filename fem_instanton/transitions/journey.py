@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..action.hamiltonian import hamiltonian_drift
+from ..action.penalties import EventPenalty
 from ..dynamics.basins import Attractor
 from ..dynamics.orbits import Orbit
-from ..optimisation.hamiltonian import hamiltonian_drift
-from ..optimisation.penalties import EventPenalty
 from ..runtime.parallel import norm
 from .aims import AtPlane, free_states
 from .attempts import Attempt
@@ -63,7 +63,7 @@ def descent(explorer: Explorer, exit: Exit, top: np.ndarray, onward: np.ndarray 
     parts = [Orbit(run.times, np.vstack([top, run.states[1:]]))]
     if onward is not None and edge.beyond.kind == "cycle":
         cycle = edge.beyond.orbit
-        first, last = (cycle.nearest(flow.ruler, u)[0] for u in (run.states[-1], onward))
+        first, last = (cycle.nearest(flow.metric, u)[0] for u in (run.states[-1], onward))
         times = np.linspace(
             0, (last - first) % cycle.duration + cycle.duration, 2 * len(cycle.times)
         )
@@ -76,14 +76,14 @@ def _off_the_cycle(explorer: Explorer, exit: Exit, top: np.ndarray) -> np.ndarra
     """A state next to `top` that goes on, and not back."""
     attempt, edge = explorer.ledger.kept(exit.name), exit.edge
     assert edge
-    basins, ruler = explorer.tracker(exit.course.home).basins, explorer.flow.ruler
-    gaps = np.array([edge.orbit.distance(ruler, u) for u in attempt.path])
+    basins, metric = explorer.tracker(exit.course.home).basins, explorer.flow.metric
+    gaps = np.array([edge.orbit.distance(metric, u) for u in attempt.path])
     short = attempt.path[np.flatnonzero(gaps > 0.1 * gaps[0])[-1]]
-    _, point, _ = edge.orbit.nearest(ruler, short)
+    _, point, _ = edge.orbit.nearest(metric, short)
     # The path came from one side, so its mirror image in the cycle lies on the other.
     trials = (point + share * (point - short) for share in (0.1, 0.3, 1))
     start = next((u for u in trials if basins.fate(u).attractor is edge.beyond), edge.sides.outside)
-    lead = edge.orbit.nearest(ruler, top)[0] - edge.orbit.nearest(ruler, start)[0]
+    lead = edge.orbit.nearest(metric, top)[0] - edge.orbit.nearest(metric, start)[0]
     wait = np.array([lead % edge.orbit.duration])
     return free_states(explorer.flow, start, wait)[0]
 
@@ -92,6 +92,6 @@ def _arrived(explorer: Explorer, run: Orbit, end: Attractor) -> Orbit:
     """Without the long wait at a steady state that tells it from others."""
     if not end.orbit.steady or end.moments is not None:
         return run
-    far = [explorer.flow.ruler.peak(u - end.state) > 1e-3 for u in run.states]
+    far = [explorer.flow.metric.peak(u - end.state) > 1e-3 for u in run.states]
     count = min(len(far), int(np.flatnonzero([True, *far])[-1]) + 1)
     return Orbit(run.times[:count], run.states[:count])

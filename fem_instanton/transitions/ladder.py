@@ -3,17 +3,17 @@
 import contextlib
 from dataclasses import dataclass
 
+from ..algebra.discretisation import Discretisation
 from ..dynamics.landscape import survey
 from ..dynamics.linear import is_resolved
+from ..placement.meshes import MeshDescription
+from ..placement.pool import TaskPool
 from ..results.storage import Content
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import in_step
 from ..solving.checkpoints import Checkpoints
 from ..solving.journal import Journal
 from ..solving.run import Monitor
-from ..sweeps.discretisation import Discretisation
-from ..sweeps.placement import Sketch
-from .crew import Crew
 from .events import to_event
 from .exits import Explorer
 from .ledger import Ledger
@@ -52,15 +52,15 @@ class Ladder:
         return self._rung(None, stack, announce=bool(meshes))
 
     def _rung(
-        self, mesh: Sketch | None, stack: contextlib.ExitStack, announce: bool
+        self, mesh: MeshDescription | None, stack: contextlib.ExitStack, announce: bool
     ) -> Content | None:
         model = self.request.model
         if announce:
             self.journal.say(f"On {(mesh or model.domain.layout).cell_count} cells:")
-        fine, coarse, crew = self.request.place(self.share, stack, mesh)
+        fine, coarse, pool = self.request.place(self.share, stack, mesh)
         guide, self._trail = carried(model, self._trail, fine), None
         with in_step(model.domain.comm):
-            found = self._found(fine, coarse, crew, guide, mesh is None) if fine else None
+            found = self._found(fine, coarse, pool, guide, mesh is None) if fine else None
         if fine and fine.comm.size == 1 and model.domain.comm.rank:  # one copy is enough
             found, self._trail, self._dearer = None, None, ()
         return found
@@ -69,7 +69,7 @@ class Ladder:
         self,
         fine: Discretisation,
         coarse: Discretisation | None,
-        crew: Crew,
+        pool: TaskPool,
         guide: Content | None,
         last: bool,
     ) -> Content | None:
@@ -83,7 +83,7 @@ class Ladder:
         land = survey(fine, *states)
 
         def explore(saves: bool) -> Explorer:
-            ledger = Ledger(land.basins.flow, crew, self.journal, checkpoints, self.monitor, saves)
+            ledger = Ledger(land.basins.flow, pool, self.journal, checkpoints, self.monitor, saves)
             return Explorer(land, ledger, request.tolerance)
 
         if guide and (outcome := followed(explorer := explore(False), request, guide)):

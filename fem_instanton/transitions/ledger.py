@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..action.goals import Standing
+from ..action.search import Search
 from ..dynamics.flow import Flow
 from ..dynamics.orbits import Orbit
-from ..optimisation.goals import Standing
-from ..optimisation.search import Search
+from ..placement.pool import TaskPool
 from ..results.storage import Content
 from ..runtime.parallel import together
 from ..series.frames import Frames, carry
@@ -17,7 +18,6 @@ from ..solving.journal import COLUMNS, Journal, Row
 from ..solving.levels import noise_frames
 from .attempts import Attempt
 from .climb import Climb, Course
-from .crew import Crew
 from .grids import TimeGrid
 
 _FIGURES = "action", "phase", "weight", "failure", "hurried", "checked", "time_error", "step_error"
@@ -41,13 +41,13 @@ class Ledger:
     def __init__(
         self,
         flow: Flow,
-        crew: Crew,
+        pool: TaskPool,
         journal: Journal,
         checkpoints: Checkpoints | None,
         monitor: Callable[[Row], object] | None,
         saves: bool = True,
     ) -> None:
-        self.flow, self.crew, self.journal, self._saves = flow, crew, journal, saves
+        self.flow, self.pool, self.journal, self._saves = flow, pool, journal, saves
         self.checkpoints, self.monitor = checkpoints, monitor
         self.accounts: dict[str, Account] = {}
 
@@ -90,7 +90,7 @@ class Ledger:
 
     def map[T](self, work: Callable[[str], T], names: Sequence[str]) -> list[T]:
         """Share out work on some accounts, and tell all ranks how those stand afterwards."""
-        done = self.crew.map(lambda name: (work(name), self.accounts.get(name)), names)
+        done = self.pool.map(lambda name: (work(name), self.accounts.get(name)), names)
         self.accounts |= {name: account for name, (_, account) in zip(names, done) if account}
         return [result for result, _ in done]
 
@@ -104,7 +104,7 @@ class Ledger:
 
     def offer(self, force: bool = False) -> None:
         if self.checkpoints:
-            writes = self._saves and self.crew.comm.rank == 0
+            writes = self._saves and self.pool.comm.rank == 0
             self.checkpoints.offer(
                 self.flow.discrete.domain, self._content if writes else None, force
             )

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation
 from ..domains.fields import scalar_elements
 from ..dynamics.basins import Basins, Saddle
 from ..dynamics.flow import Flow
+from ..dynamics.metric import Metric
 from ..dynamics.orbits import Orbit
-from ..dynamics.ruler import Ruler
 from ..runtime.errors import InputError, SolverError
 from ..series.frames import carry
-from ..sweeps.discretisation import Discretisation
 from .aims import Aim, AtLevel
 from .exits import Exit
 from .ledger import Ledger, arrays_of, noises_of, path_of
@@ -36,7 +36,7 @@ def _mesh_error(ledger: Ledger, exit: Exit, coarse: Discretisation) -> float | N
         return Orbit(orbit.times, frames.array)
 
     home, aim = replace(course.home, orbit=moved(course.home.orbit)), course.aim
-    flow = Flow(coarse, home.state, Ruler(coarse, fine.ruler.scales))
+    flow = Flow(coarse, home.state, Metric(coarse, fine.metric.scales))
     noises = list(noises_of(fine, attempt).values())
     path, z = arrays_of(flow, attempt.grid, path_of(fine, attempt), noises)
     if home.kind == "steady state":

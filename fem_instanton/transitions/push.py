@@ -50,17 +50,17 @@ def push(
 def _beyond_the_edge(flow: Flow, home: Attractor, edge: Edge) -> AtLevel:
     """A level of the progress from home to goal, in the fields' means and mean squares."""
     assert edge.beyond
-    ruler, model = flow.ruler, flow.discrete.model
-    centres = ruler.moments(home.state)[0]
+    metric, model = flow.metric, flow.discrete.model
+    centres = metric.moments(home.state)[0]
 
     def features(u: np.ndarray) -> np.ndarray:
-        means, spreads = (ruler.moments(u) - [centres, 0 * centres]) / ruler.scales
+        means, spreads = (metric.moments(u) - [centres, 0 * centres]) / metric.scales
         return np.array([means, (means**2 + spreads**2) * (not flow.discrete.is_sde)])
 
     first, way = features(home.state), features(edge.beyond.state) - features(home.state)
     slopes = way / np.vdot(way, way)
     at_edge = np.clip(np.vdot(slopes, features(edge.orbit.states[0]) - first), 0, 0.9)
-    a, b, c, s = (fem.Constant(model.domain.mesh, v) for v in (*slopes, centres, ruler.scales))
+    a, b, c, s = (fem.Constant(model.domain.mesh, v) for v in (*slopes, centres, metric.scales))
     fields = [(u - c[i]) / s[i] for i, u in enumerate(components(model.state))]
     progress = sum(a[i] * u + b[i] * u**2 for i, u in enumerate(fields))
     (form,) = pin_quadrature(model.domain.layout, progress * model.domain.dx)
@@ -75,7 +75,7 @@ def _at_the_goal(flow: Flow, home: Attractor, edge: Edge) -> AtOrbit:
         return AtOrbit(goal.orbit, 0.0)
     for length in (8, 32):
         run = free_run(flow, goal.state, length * edge.pace.duration)
-        if turn := run.last_turn(flow.ruler, 2e-2):
+        if turn := run.last_turn(flow.metric, 2e-2):
             return AtOrbit(Orbit(turn.times[::2], turn.states[::2]), 0.0)
     return AtOrbit(Orbit(run.times[::4], run.states[::4]), 0.0)
 
@@ -137,7 +137,7 @@ def crossing(explorer: Explorer, exit: Exit) -> Exit:
         explorer.ledger.climb(exit.name, exit.course),
         explorer.tracker(exit.course.home),
     )
-    spent = np.cumsum(explorer.flow.ruler.sum(np.einsum("ni,ni->n", attempt.z, attempt.z)))
+    spent = np.cumsum(explorer.flow.metric.sum(np.einsum("ni,ni->n", attempt.z, attempt.z)))
     last = int(np.searchsorted(spent, 0.999 * spent[-1])) + 1
     weaker = _run(climb, attempt, 0.9)[last]
     found = tracker.edges(Bracket(weaker, attempt.path[last]), 2) if tracker.returns(weaker) else []

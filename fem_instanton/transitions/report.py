@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from ..algebra.discretisation import Discretisation
 from ..dynamics.orbits import Orbit
 from ..results.series import as_series
 from ..results.storage import Content
@@ -16,7 +17,6 @@ from ..series.frames import Frames, carry
 from ..solving.findings import DOUBTFUL
 from ..solving.levels import noise_frames
 from ..statement.model import Model
-from ..sweeps.discretisation import Discretisation
 from .exits import Exit, Explorer
 from .journey import Ascent, descent, measured
 from .ledger import noises_of, path_of
@@ -44,7 +44,7 @@ def findings(explorer: Explorer, route: Route, mesh_errors: list[float | None]) 
     others.sort(key=lambda pair: (pair[0], explorer.action(pair[1])))
     whole, noise = Orbit.joined(parts), np.vstack(z)
     middles, last = (whole.times[1:] + whole.times[:-1]) / 2, ascents[-1]
-    spent = np.append(0, np.cumsum(flow.ruler.sum(0.5 * np.einsum("ni,ni->n", noise, noise))))
+    spent = np.append(0, np.cumsum(flow.metric.sum(0.5 * np.einsum("ni,ni->n", noise, noise))))
     error = sum(leg["action_error"] for leg in legs.values())
     verdict = _verdict(explorer, route, ascents, mesh_errors)
     content = {

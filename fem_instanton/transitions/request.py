@@ -8,27 +8,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..algebra.discretisation import Discretisation, discretise, is_movable
+from ..algebra.equations import Equations
 from ..domains.domain import Domain
 from ..domains.fields import fields
 from ..domains.states import State, as_function
+from ..placement.meshes import SMALL, MeshDescription, coarser_mesh, unknowns
+from ..placement.pool import TaskPool
+from ..placement.ranks import own_copy, place, ranks_for
 from ..results.storage import Content
 from ..runtime.parallel import bounds, cores, split
 from ..solving.findings import digest
 from ..statement.ends import Event
 from ..statement.model import Model
 from ..statement.problem import observable
-from ..sweeps.discretisation import Discretisation, discretise, is_movable
-from ..sweeps.equations import Equations
-from ..sweeps.placement import (
-    SMALL,
-    Sketch,
-    coarser_mesh,
-    own_copy,
-    place,
-    ranks_for,
-    unknowns,
-)
-from .crew import Crew
 
 
 class Request:
@@ -61,9 +54,9 @@ class Request:
         start, *end = map(discrete.state, self.states)
         return start, end[0] if end else None
 
-    def coarser_meshes(self) -> list[Sketch]:
+    def coarser_meshes(self) -> list[MeshDescription]:
         """Those on which a large model is small, and those between; coarsest first."""
-        meshes: list[Sketch] = []
+        meshes: list[MeshDescription] = []
         mesh = None
         while self.model.domain.mesh.topology.dim > 1 and unknowns(self.model, mesh) > SMALL:
             if not (mesh := coarser_mesh(self.model, self.forms, mesh)):
@@ -72,8 +65,8 @@ class Request:
         return meshes
 
     def place(
-        self, share: bool, stack: contextlib.ExitStack, mesh: Sketch | None
-    ) -> tuple[Discretisation | None, Discretisation | None, Crew]:
+        self, share: bool, stack: contextlib.ExitStack, mesh: MeshDescription | None
+    ) -> tuple[Discretisation | None, Discretisation | None, TaskPool]:
         """The model on `mesh`, or else on its own and a coarser one, for the ranks that work."""
         model, home = self.model, self.model.domain
         comm, equations = home.comm, Equations(model)
@@ -87,12 +80,16 @@ class Request:
         copied = mesh and not share and unknowns(model, mesh) <= SMALL
         if not copied and (ranks > 1 or not is_movable(model, self.forms)):
             fine = on(place(home, ranks, mesh))
-            return fine, on(place(home, ranks, coarser)) if coarser else None, Crew(MPI.COMM_SELF)
+            return (
+                fine,
+                on(place(home, ranks, coarser)) if coarser else None,
+                TaskPool(MPI.COMM_SELF),
+            )
         works = comm.rank < cores(comm)
         workers = split(comm, int(works))
         stack.callback(workers.Free)
         fine = on(own_copy(home, works, mesh))
-        return fine, on(own_copy(home, works, coarser)) if coarser else None, Crew(workers)
+        return fine, on(own_copy(home, works, coarser)) if coarser else None, TaskPool(workers)
 
 
 def _outline(state: fem.Function) -> str:

@@ -62,7 +62,7 @@ def _ways(
     elif goal.kind == "travelling wave":  # where it is most like the state that it is to come from
         stretches = itertools.islice(explorer.flow.run(goal.state), 100)
         states = (u for stretch in stretches for u in stretch.orbit.states[::2])
-        outside = min(states, key=lambda u: float(explorer.flow.ruler.norm(u - here.state)))
+        outside = min(states, key=lambda u: float(explorer.flow.metric.norm(u - here.state)))
     kinds = {here.kind, getattr(goal, "kind", None)}
     edges = explorer.edges(here, outside, 3 if "travelling wave" in kinds else 30)
     exits = explorer.exits(here, outside, edges, passed)
@@ -79,4 +79,4 @@ def _ways(
 
 def _beside(explorer: Explorer, saddle: Saddle) -> np.ndarray:
     direction = saddle.modes.vectors[0].real
-    return saddle.state + 1e-2 * direction / explorer.flow.ruler.peak(direction)
+    return saddle.state + 1e-2 * direction / explorer.flow.metric.peak(direction)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation
 from ..domains.fields import fields
 from ..dynamics.edges import Bracket, Tracker
 from ..runtime.parallel import bounds
-from ..sweeps.discretisation import Discretisation
 
 _DETOURS, _SPOTS = 3, 4
 
@@ -57,12 +57,12 @@ def seeds(tracker: Tracker, goal: np.ndarray, fluctuations: np.ndarray) -> list[
         return list(map(Droplet, _spots(tracker, fluctuations)))
     if discrete.count == 1:
         return []
-    random, ruler, home = np.random.default_rng(0), tracker.ruler, tracker.home.state
+    random, metric, home = np.random.default_rng(0), tracker.metric, tracker.home.state
     way, found = goal - home, []
     for size in np.geomspace(0.3, 1.2, _DETOURS):
-        aside = (random.standard_normal(discrete.count) * ruler.scales)[discrete.field_of]
-        aside -= way * ruler.dot(aside, way) / ruler.dot(way, way)
-        aside *= size * ruler.norm(way) / ruler.norm(aside)
+        aside = (random.standard_normal(discrete.count) * metric.scales)[discrete.field_of]
+        aside -= way * metric.dot(aside, way) / metric.dot(way, way)
+        aside *= size * metric.norm(way) / metric.norm(aside)
         found += [home + way / 2 + aside, home + way / 2 - aside]
     return list(map(Detour, found))
 
@@ -72,10 +72,10 @@ def _spots(tracker: Tracker, fluctuations: np.ndarray) -> list[np.ndarray]:
 
     Under even noise those are the sharpest corners, where a droplet is cheapest.
     """
-    discrete, comm = tracker.flow.discrete, tracker.ruler.comm
+    discrete, comm = tracker.flow.discrete, tracker.metric.comm
     x, stirred = (
         _positions(discrete),
-        fluctuations * (discrete.evolving / tracker.ruler.scales)[discrete.field_of],
+        fluctuations * (discrete.evolving / tracker.metric.scales)[discrete.field_of],
     )
     low, high = bounds(comm, x)
     periodic = np.pad(discrete.domain.layout.periodic, (0, 3 - discrete.mesh.geometry.dim))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from ..domains.states import State
 from ..dynamics.placed import require_model
+from ..placement.cleanup import petsc_cleanup
 from ..results.storage import versions
 from ..results.transition import Transition
 from ..runtime.errors import InputError, positive
@@ -17,13 +18,12 @@ from ..solving.journal import Journal
 from ..solving.run import Monitor
 from ..statement.ends import Event, Target
 from ..statement.model import Model
-from ..sweeps.placement import tidily
 from .ladder import Ladder
 from .report import brought_home
 from .request import Request
 
 
-@tidily(collect=True)
+@petsc_cleanup(collect=True)
 def transition(
     model: Model,
     *,

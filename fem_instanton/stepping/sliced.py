@@ -6,9 +6,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..algebra.discretisation import Discretisation
 from ..domains.fields import cell_dofs, local_size
 from ..runtime.lanes import LANES
-from .discretisation import Discretisation
 from .native import Tape, pointer
 
 

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..sweeps.discretisation import Discretisation
+from ..algebra.discretisation import Discretisation
 
 
-class Ruler:
+class Metric:
     """Measures differences of states, or rows of them, against the `scales` of the fields.
 
     Algebraic fields do not count.

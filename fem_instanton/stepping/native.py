@@ -5,7 +5,6 @@ import functools
 import importlib.util
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from mpi4py import MPI
 
@@ -15,6 +14,7 @@ from petsc4py import PETSc
 
 from ..runtime.compiler import FLAGS, cached
 from ..runtime.lanes import LANES
+from ..runtime.upstream import petsc_function
 
 type CData = cffi.FFI.CData
 
@@ -51,12 +51,6 @@ def pointer(array: np.ndarray | None) -> CData:
 
 def handle(petsc_object: PETSc.Object | None) -> CData:
     return loop().ffi.cast("void *", 0 if petsc_object is None else petsc_object.handle)
-
-
-@functools.cache
-def petsc_function(name: str) -> Any:
-    """A function of the PETSc library that petsc4py has loaded."""
-    return getattr(ctypes.CDLL(PETSc.__file__), name)
 
 
 def symbol(name: str) -> CData:

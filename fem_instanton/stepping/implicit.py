@@ -5,12 +5,13 @@ import ctypes
 import numpy as np
 from petsc4py import PETSc
 
+from ..algebra.solvers import configure_step, newton_solver
 from ..domains.fields import global_indices
 from ..runtime.errors import InputError
 from ..runtime.options import petsc_defaults
+from ..runtime.upstream import petsc_function
 from .kernels import Kernel
-from .native import Operator, handle, loop, petsc_function, pointer
-from .solvers import configure_step, newton_solver
+from .native import Operator, handle, loop, pointer
 from .stepper import Stepper
 
 

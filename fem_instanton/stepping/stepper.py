@@ -6,15 +6,15 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..algebra.blocks import Blocks
+from ..algebra.discretisation import Discretisation
+from ..algebra.solvers import configure_step, decouple, inexact_step, is_symmetric
 from ..domains.fields import cell_dofs, global_indices
 from ..runtime.options import any_given, petsc_defaults
 from . import schemes
-from .blocks import Blocks
 from .controls import Control
-from .discretisation import Discretisation
 from .kernels import Assembler, Kernel
 from .native import Operator, Tape, handle, loop, pointer, symbol
-from .solvers import configure_step, decouple, inexact_step, is_symmetric
 
 _CALLS = (  # in the order of `Petsc` in loop.h
     *("VecPlaceArray", "VecResetArray", "VecGhostUpdateBegin", "VecGhostUpdateEnd", "VecSum"),

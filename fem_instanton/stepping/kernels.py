@@ -10,14 +10,14 @@ import ufl
 from dolfinx import cpp
 from ufl.algorithms import expand_derivatives
 
+from ..algebra.discretisation import Discretisation, data
+from ..algebra.terms import split_linear
 from ..domains.fields import cell_dofs
+from ..placement.meshes import is_large
 from ..runtime.errors import InputError
 from ..runtime.lanes import LANES
-from .discretisation import Discretisation, data
 from .native import CData, Tape, loop, pointer
-from .placement import is_large
 from .sliced import Sliced
-from .terms import split_linear
 
 # In the order of UFCx, with the shape of one entity: (sides, cell and local number).
 _INTEGRALS = {"cell": (1, 1), "exterior_facet": (1, 2), "interior_facet": (2, 2), "vertex": (1, 2)}

@@ -6,8 +6,8 @@ the algebraic fields at the values that belong to it.
 
 import numpy as np
 
+from ..algebra.saddle import weigh_multipliers
 from ..runtime.errors import SolverError
-from .saddle import weigh_multipliers
 from .stepper import Stepper
 from .sweeps import Sweeps
 

@@ -7,7 +7,7 @@ from ..runtime.parallel import Comm, together
 
 
 @dataclass(frozen=True)
-class Crew:
+class TaskPool:
     """`comm` has one rank for each copy of the mesh. All go through the same steps."""
 
     comm: Comm

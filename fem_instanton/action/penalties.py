@@ -14,11 +14,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
+from ..algebra.discretisation import Discretisation
+from ..algebra.terms import is_linear_in
 from ..runtime.errors import InputError
 from ..runtime.parallel import dot
-from ..sweeps.discretisation import Discretisation
-from ..sweeps.sweeps import Sweeps
-from ..sweeps.terms import is_linear_in
+from ..stepping.sweeps import Sweeps
 
 
 class TargetPenalty:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.parallel import norm
-from ..sweeps.sweeps import Sweeps
+from ..stepping.sweeps import Sweeps
 from .penalties import Penalty
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.options import Options
+from ..runtime.upstream import petsc_function
 from .discretisation import Discretisation
-from .native import petsc_function
 
 # The most unknowns to factorise, by the mesh's dimension.
 DIRECT = {1: np.inf, 2: 400_000, 3: 60_000}

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.parallel import norm
-from ..sweeps.sweeps import Sweeps
+from ..stepping.sweeps import Sweeps
 from .coordinates import COORDINATES, Feedback, Plain
 from .descent import descend
 from .goals import Goal, Standing

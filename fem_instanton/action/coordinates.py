@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..runtime.parallel import dot
-from ..sweeps.native import Tape, loop, pointer
-from ..sweeps.sweeps import Steering, Sweeps
+from ..stepping.native import Tape, loop, pointer
+from ..stepping.sweeps import Steering, Sweeps
 from .penalties import Penalty
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..sweeps.native import Tape
-from ..sweeps.sweeps import Sweeps
+from ..stepping.native import Tape
+from ..stepping.sweeps import Sweeps
 
 
 def hamiltonian_drift(sweeps: Sweeps, theta: np.ndarray) -> float:

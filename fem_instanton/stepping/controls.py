@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..algebra.discretisation import Discretisation
+from ..algebra.solvers import configure
 from ..domains.fields import cell_dofs, local_size, owned_size, with_ghosts
 from ..runtime.errors import InputError
 from ..statement.weak_form import Source
-from .discretisation import Discretisation
 from .native import Operator
-from .solvers import configure
 
 
 class Control:

@@ -1,0 +1,1 @@
+"""How is a form assembled, and a matrix scaled, factorised or searched for eigenvalues?"""

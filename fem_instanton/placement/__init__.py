@@ -1,0 +1,1 @@
+"""Which ranks hold a mesh, or take a task?"""
