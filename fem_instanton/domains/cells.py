@@ -8,6 +8,7 @@ import ufl
 from dolfinx import common, cpp, fem
 from dolfinx import mesh as dmesh
 
+from ..runtime import upstream
 from ..runtime.parallel import Comm, prepare
 from .domain import Domain
 from .fields import Element, coordinate_element
@@ -78,7 +79,7 @@ def distribute(comm: Comm, cells: Cells | None) -> Domain:
 
 
 def _create(comm: Comm, element: Element, nodes: np.ndarray, x: np.ndarray) -> dmesh.Mesh:
-    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
+    partitioner = upstream.cell_partitioner(divide=comm.allreduce(len(nodes)) >= comm.size)
     nodes, x = np.ascontiguousarray(nodes, np.int64), np.ascontiguousarray(x, np.float64)
     return dmesh.create_mesh(comm, nodes, element, x, partitioner)
 
