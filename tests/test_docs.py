@@ -1,4 +1,4 @@
-"""The docs' examples run, their links lead somewhere, and the reference is current."""
+"""The docs' examples run, their links lead somewhere, and the reference is whole."""
 
 import re
 import runpy
@@ -33,12 +33,14 @@ def test_links(page):
     for file, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
         assert target.exists()
-        if anchor:
+        if anchor and target.name != "api.md":  # whose anchors the site's build checks
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
-def test_the_reference_is_current_and_whole():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert page == runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
-    assert all(f"### {name}\n" in page for name in fi.__all__)
+def test_the_reference_has_the_exports_and_what_they_return_but_no_internals():
+    pytest.importorskip("sphinx")
+    public = runpy.run_path(str(ROOT / "docs" / "extensions" / "api_reference.py"))["public"]
+    names = {item.__name__ for item in public()}
+    assert names >= {*fi.__all__, "Leg", "Rate", "Passage", "EdgeState", "Estimate", "barkley"}
+    assert not names & {"Origin", "Frames", "WeakForm"}
