@@ -19,6 +19,14 @@ import fem_instanton as fi
 
 ROOT = Path(__file__).parents[1]
 WORLD = MPI.COMM_WORLD
+# Open MPI refuses root, and more ranks than cores. It would also bind two tests to the same cores.
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_btl": "self,sm",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+}
 
 
 def scalar_field(domain, degree=1):
@@ -86,7 +94,7 @@ def started(*arguments, ranks=1, env=None, cwd=None):
         stderr=subprocess.STDOUT,
         text=True,
         cwd=cwd,
-        env=os.environ | {"PYTHONPATH": paths, "MPLBACKEND": "agg"} | (env or {}),
+        env=os.environ | OPEN_MPI | {"PYTHONPATH": paths, "MPLBACKEND": "agg"} | (env or {}),
     ) as process:
         try:
             yield process

@@ -107,6 +107,7 @@ def test_an_exception_on_one_rank_is_raised_on_all(problem):
     assert solve(problem).converged
 
 
+@pytest.mark.mpirun
 def test_an_uncaught_exception_on_one_rank_ends_the_run():
     source = """
         comm = fi.interval(0, 1, cells=4).comm
@@ -117,6 +118,7 @@ def test_an_uncaught_exception_on_one_rank_ends_the_run():
     assert "my own mistake" in program(source, ranks=2, code=1, timeout=60)
 
 
+@pytest.mark.mpirun
 def test_a_rank_that_fails_amid_collective_work_ends_the_run():
     source = """
         def run(value, comm):

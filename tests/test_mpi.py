@@ -3,6 +3,8 @@
 import pytest
 from support import ROOT, launch
 
+pytestmark = [pytest.mark.slow, pytest.mark.mpirun]
+
 FILES = [
     p.name for p in sorted(ROOT.glob("tests/test_*.py")) if "mark." + "parallel" in p.read_text()
 ]

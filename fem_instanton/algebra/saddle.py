@@ -1,12 +1,9 @@
 """Solvers for a step's matrix that has algebraic fields."""
 
-from ctypes import c_void_p
-
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.options import Options
-from ..runtime.upstream import petsc_function
 from .discretisation import Discretisation
 
 # The most unknowns to factorise, by the mesh's dimension.
@@ -44,10 +41,34 @@ def split_fields(ksp: PETSc.KSP, discrete: Discretisation, dt: float) -> Options
 
 
 def weigh_multipliers(ksp: PETSc.KSP, discrete: Discretisation, weight: float) -> None:
-    """Scale the multipliers in the norm of GMRES. PETSc's transposed solves do not allow that."""
-    weights = ksp.getOperators()[0].createVecRight()
+    """Scale the multipliers in the norm of GMRES, for solves that are not transposed.
+
+    With the weights W and the preconditioner B, GMRES then solves WB · AW⁻¹ y = WB b for y = Wx.
+    """
+    scaled = ksp.getOperators()[0].copy()
+    weights = scaled.createVecRight()
     weights.array[:] = np.where(_multipliers(discrete), weight, 1.0)
-    petsc_function("PCSetDiagonalScale")(c_void_p(ksp.pc.handle), c_void_p(weights.handle))
+    scaled.diagonalScale(R=1 / weights)
+    weighted = PETSc.PC().createPython(_Weighted(ksp.pc, weights), discrete.comm)
+    weighted.setOperators(scaled)
+    ksp.setPC(weighted)
+
+
+class _Weighted:
+    """The preconditioner WB. It hands GMRES a guess as y, and the caller the solution as x."""
+
+    def __init__(self, plain: PETSc.PC, weights: PETSc.Vec) -> None:
+        self._plain, self._weights = plain, weights
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._plain.apply(residual, out)
+        out.pointwiseMult(out, self._weights)
+
+    def preSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.pointwiseMult(x, self._weights)
+
+    def postSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.pointwiseDivide(x, self._weights)
 
 
 def _multipliers(discrete: Discretisation) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import common, cpp, fem
+from dolfinx import common, fem
 from dolfinx import mesh as dmesh
 
 from ..runtime import upstream
@@ -109,8 +109,7 @@ def _create_periodic(comm: Comm, cells: Cells, vertices: np.ndarray) -> dmesh.Me
         x,
         spread(original),
     )
-    mesh = cpp.mesh.Mesh_float64(comm, topology._cpp_object, geometry._cpp_object)
-    return dmesh.Mesh(mesh, ufl.Mesh(element))
+    return upstream.join(comm, topology, geometry, ufl.Mesh(element))
 
 
 def cell_numbers(mesh: dmesh.Mesh) -> np.ndarray:
@@ -144,7 +143,7 @@ def gather(domain: Domain) -> Cells:
     local = geometry.dofmaps[0]
 
     def links(dim: int) -> np.ndarray:
-        width = cpp.mesh.cell_num_entities(topology.cell_type, dim)
+        width = upstream.entities_per_cell(topology, dim)
         return topology.connectivity(topology.dim, dim).array.reshape(-1, width)
 
     nodes, first = _renumber(

@@ -3,6 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
+from ..runtime import upstream
 from ..runtime.errors import InputError
 from .fields import scalar_elements
 from .states import State, at_time, constants_in, reader
@@ -29,7 +30,7 @@ class Dirichlet(fem.DirichletBC):
             plain = fem.dirichletbc(self.function, dofs, space)
         else:
             plain = fem.dirichletbc(self.function, fem.locate_dofs_topological(space, dim, facets))
-        super().__init__(plain._cpp_object)
+        upstream.initialise_as(self, plain)
 
 
 def impose(bcs: list[fem.DirichletBC], function: fem.Function) -> None:
@@ -44,7 +45,7 @@ def impose(bcs: list[fem.DirichletBC], function: fem.Function) -> None:
 def follows(bc: fem.DirichletBC, time: fem.Constant) -> bool:
     """Whether the value depends on `time`. Collective."""
     if not isinstance(bc, Dirichlet):
-        return bc.g is time._cpp_object
+        return upstream.same_object(bc.g, time)
     if any(constant is time for constant in constants_in(bc.value)):
         return True
     # A callable can read the time too, which only shows in its values.

@@ -10,6 +10,8 @@ import weakref
 
 from dolfinx import mesh as dmesh
 
+from ..runtime import upstream
+
 _retired: list[object] = []
 
 
@@ -18,7 +20,8 @@ def guard(mesh: dmesh.Mesh) -> None:
     if release not in gc.callbacks:
         gc.callbacks.append(release)
     # Every space, Function and form on the mesh holds its UFL domain.
-    weakref.finalize(mesh.ufl_domain(), _retired.append, mesh._cpp_object).atexit = False
+    retirement = weakref.finalize(mesh.ufl_domain(), _retired.append, upstream.unwrapped(mesh))
+    retirement.atexit = False  # type: ignore[misc]  # a property, which the stubs take for a slot
 
 
 def release(*_: object) -> None:

@@ -28,6 +28,7 @@ import ufl
 from dolfinx import fem, jit
 from ffcx.codegeneration.jit import UFC_FORM_DECL, UFC_HEADER_DECL, UFC_INTEGRAL_DECL
 
+from . import upstream
 from .errors import Error
 from .lanes import LANES, in_lanes
 from .parallel import Comm, together
@@ -113,7 +114,7 @@ def compile_form(
         compile_library(folder, (in_lanes(code, affine) if lanes else code) + entry)
 
     folder = cached(comm, f"{form.signature()} {options} {lanes * LANES} {affine} code.so", build)
-    return fem.forms.CompiledForm(form, _load(folder).form[0], _ufcx(), None, np.float64)
+    return upstream.compiled_form(form, _load(folder).form[0], _ufcx())
 
 
 @functools.cache  # which keeps the library open

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..domains.dirichlet import ON_DG, follows
 from ..domains.fields import is_nodal, scalar_elements
 from ..domains.measures import adopt
+from ..runtime import upstream
 from ..runtime.errors import InputError, one_of
 from ..runtime.parallel import warn
 from .forms import check_form, is_linear, noises_in, pin_quadrature, without_zeros
@@ -77,7 +78,7 @@ class Model:
         if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
             raise InputError("time must be a scalar fem.Constant that the forms use.")
         bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
-        if not all(state.function_space._cpp_object.contains(bc.function_space) for bc in bcs):
+        if not all(upstream.constrains(bc, state.function_space) for bc in bcs):
             raise InputError("A Dirichlet condition is not on the state's space or a subspace.")
         _require_dofs(state.function_space, bcs)
         self.names = self._field_names(names)

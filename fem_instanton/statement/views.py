@@ -3,6 +3,8 @@
 import ufl
 from dolfinx import fem
 
+from ..runtime import upstream
+
 type Expr = ufl.core.expr.Expr
 
 
@@ -28,7 +30,7 @@ def without_views(form: ufl.Form, state: fem.Function) -> ufl.Form:
     views = {
         c: _part(state, c.function_space.component())
         for c in form.coefficients()
-        if isinstance(c, fem.Function) and c is not state and c.x._cpp_object is state.x._cpp_object
+        if isinstance(c, fem.Function) and c is not state and upstream.same_object(c.x, state.x)
     }
     return ufl.replace(form, views) if views else form
 

@@ -5,10 +5,10 @@ from functools import cached_property
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..runtime import upstream
 from ..runtime.compiler import compile_form
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm
@@ -62,7 +62,7 @@ class WeakForm:
         if not comm.allreduce(key in self._compiled, MPI.LAND):
             self._compiled[key] = compile_form(comm, form, lanes, affine)
         known = self._compiled[key]
-        return fem.forms.CompiledForm(form, known.ufcx_form, known.module, known.code, np.float64)
+        return upstream.compiled_form(form, known.ufcx_form, known.module)
 
     def require_forcing(self) -> None:
         """Refuse a forcing that its constants, with today's values, switch off."""

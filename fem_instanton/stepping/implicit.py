@@ -9,7 +9,7 @@ from ..algebra.solvers import configure_step, newton_solver
 from ..domains.fields import global_indices
 from ..runtime.errors import InputError
 from ..runtime.options import petsc_defaults
-from ..runtime.upstream import petsc_function
+from ..runtime.upstream import FULL_NEWTON_STEP, petsc_function
 from .kernels import Kernel
 from .native import Operator, handle, loop, pointer
 from .stepper import Stepper
@@ -90,7 +90,7 @@ class ImplicitStages:
         discrete.constrain(typical)
         snes.setTolerances(max_it=40)
         snes.setDivergenceTolerance(-1)
-        snes.getLineSearch().setType("basic")  # backtracking crawls on a stiff residual
+        snes.getLineSearch().setType(FULL_NEWTON_STEP)  # backtracking crawls on a stiff residual
         configure_step(snes.ksp, discrete, typical, stepper.dt, False, reused=False)
         with petsc_defaults():
             snes.setFromOptions()

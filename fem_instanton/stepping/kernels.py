@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 import ufl
-from dolfinx import cpp
 from ufl.algorithms import expand_derivatives
 
 from ..algebra.discretisation import Discretisation, data
 from ..algebra.terms import split_linear
 from ..domains.fields import cell_dofs
 from ..placement.meshes import is_large
+from ..runtime import upstream
 from ..runtime.errors import InputError
 from ..runtime.lanes import LANES
 from .native import CData, Tape, loop, pointer
@@ -62,7 +62,7 @@ class Region:
     def permutations(self) -> np.ndarray:
         topology = self.mesh.topology
         topology.create_entity_permutations()
-        facets = cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1)
+        facets = upstream.entities_per_cell(topology, topology.dim - 1)
         return topology.get_facet_permutations()[self.cells * facets + self.local]
 
     def _rows(self, values: np.ndarray) -> np.ndarray:
