@@ -6,7 +6,7 @@ the two. Testing with v and integrating by parts turns that flux into a boundary
 
     ∫ u_t v dx = ∫ (αu − u³) v − ∇u·∇v dx − σ₀ ∫ η v ds,   the last over the noisy boundary
 
-The form knows no dimension, so allen_cahn_2d.py and allen_cahn_3d.py use it on their own meshes.
+The form knows no dimension, so allen_cahn_2d.py and allen_cahn_3d.py repeat it on their own meshes.
 """
 
 from mpi4py import MPI
@@ -15,31 +15,7 @@ import ufl
 from dolfinx import fem
 
 import fem_instanton as fi
-from fem_instanton.library.common import Parameters, checked
-
-
-def flip(domain: fi.Domain, inlet: str, degree: int, p: Parameters) -> fi.Problem:
-    """From one well to the other, under noise on the boundary named `inlet`."""
-    space = fem.functionspace(domain.mesh, ("Lagrange", degree))
-    u, v, eta = fem.Function(space), ufl.TestFunction(space), fi.white_noise(domain)
-    # Unlike literals, constants take other values with no new compilation.
-    alpha, sigma0 = (fem.Constant(domain.mesh, float(p[name])) for name in ("alpha", "sigma0"))
-    dx = domain.dx(degree=2 * degree)
-    model = fi.Model(
-        u,
-        drift=((alpha * u - u**3) * v - ufl.inner(ufl.grad(u), ufl.grad(v))) * dx,
-        forcing=-sigma0 * eta * v * domain.ds(inlet),  # the measure says where the noise acts
-    )
-    well = p["alpha"] ** 0.5
-    return fi.Problem(
-        model,
-        start=-well,
-        end=fi.Target(well, penalty=p["penalty"]),
-        T=p["T"],
-        steps=p["steps"],
-        tolerance=p["tolerance"],
-        parameters=p,
-    )
+from fem_instanton.library.common import checked
 
 
 def allen_cahn(
@@ -59,7 +35,22 @@ def allen_cahn(
     u_t = u_xx + alpha u − u³,   u_x(0) = sigma0 η(t),   u_x(length) = 0
     """
     parameters = checked(locals(), "alpha length")
-    return flip(fi.interval(0, length, cells=cells, comm=comm), "left", 2, parameters)
+    domain = fi.interval(0, length, cells=cells, comm=comm)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 2))
+    u, v, eta = fem.Function(space), ufl.TestFunction(space), fi.white_noise(domain)
+    well = alpha**0.5
+    # Unlike literals, constants take other values with no new compilation.
+    alpha, sigma0 = (fem.Constant(domain.mesh, float(c)) for c in (alpha, sigma0))
+    dx = domain.dx(degree=4)
+    model = fi.Model(
+        u,
+        drift=((alpha * u - u**3) * v - ufl.inner(ufl.grad(u), ufl.grad(v))) * dx,
+        forcing=-sigma0 * eta * v * domain.ds("left"),  # the measure says where the noise acts
+    )
+    end = fi.Target(well, penalty=penalty)
+    return fi.Problem(
+        model, start=-well, end=end, T=T, steps=steps, tolerance=tolerance, parameters=parameters
+    )
 
 
 if __name__ == "__main__":

@@ -11,8 +11,10 @@ on `domain.ds("inlet")`. The weak form is that of allen_cahn.py, with linear ele
 
 from mpi4py import MPI
 
+import ufl
+from dolfinx import fem
+
 import fem_instanton as fi
-from fem_instanton.library.allen_cahn import flip
 from fem_instanton.library.common import MESHES, checked
 
 
@@ -37,7 +39,21 @@ def allen_cahn_2d(
     """
     parameters = checked(locals(), "alpha")
     domain = fi.read_mesh(mesh or MESHES / "dumbbell.msh", min_cells=cells, comm=comm)
-    return flip(domain, inlet, 1, parameters)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, v, eta = fem.Function(space), ufl.TestFunction(space), fi.white_noise(domain)
+    well = alpha**0.5
+    # Unlike literals, constants take other values with no new compilation.
+    alpha, sigma0 = (fem.Constant(domain.mesh, float(c)) for c in (alpha, sigma0))
+    dx = domain.dx(degree=2)
+    model = fi.Model(
+        u,
+        drift=((alpha * u - u**3) * v - ufl.inner(ufl.grad(u), ufl.grad(v))) * dx,
+        forcing=-sigma0 * eta * v * domain.ds(inlet),  # the measure says where the noise acts
+    )
+    end = fi.Target(well, penalty=penalty)
+    return fi.Problem(
+        model, start=-well, end=end, T=T, steps=steps, tolerance=tolerance, parameters=parameters
+    )
 
 
 if __name__ == "__main__":

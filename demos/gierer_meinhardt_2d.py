@@ -10,9 +10,12 @@ form of gierer_meinhardt.py, for the activator A and the inhibitor H with test f
 
 from mpi4py import MPI
 
+import numpy as np
+import ufl
+from dolfinx import fem
+
 import fem_instanton as fi
 from fem_instanton.library.common import checked
-from fem_instanton.library.gierer_meinhardt import merge
 
 
 def gierer_meinhardt_2d(
@@ -38,9 +41,48 @@ def gierer_meinhardt_2d(
     η has the correlation length `correlation`. `cells` counts along x.
     """
     parameters = checked(locals(), "d D tau width correlation")
-    counts = cells, max(2, round(parameters["cells"] * parameters["width"]))
+    counts = cells, max(2, round(cells * width))
     domain = fi.rectangle((0, 0), (1, width), cells=counts, shape="quadrilateral", comm=comm)
-    return merge(domain, fi.coloured_noise(domain, length=correlation), parameters, width / 2)
+    eta = fi.coloured_noise(domain, length=correlation)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 2, (2,)))
+    state, (v, w) = fem.Function(space), ufl.TestFunction(space)
+    A, H = state
+    # Unlike literals, constants take other values with no new compilation.
+    d, D, tau, sigma0 = (fem.Constant(domain.mesh, float(c)) for c in (d, D, tau, sigma0))
+
+    # The weak form. Walls with no flux need no term.
+    activator = (A**2 / H - A) * v - d**2 * ufl.inner(ufl.grad(A), ufl.grad(v))
+    inhibitor = (A**2 - H) * w - D * ufl.inner(ufl.grad(H), ufl.grad(w))
+    dx = domain.dx(degree=5)
+    model = fi.Model(
+        state,
+        drift=(activator + inhibitor / tau) * dx,
+        forcing=sigma0 * H * eta * w * dx,
+        names=["A", "H"],
+    )
+
+    start, target = (peaks(model, float(d), at, width / 2) for at in ([0.25, 0.75], [0.5]))
+    end = fi.Target(target, penalty=penalty)
+    return fi.Problem(
+        model, start=start, end=end, T=T, steps=steps, tolerance=tolerance, parameters=parameters
+    )
+
+
+def peaks(model: fi.Model, width: float, at: list[float], y: float) -> fem.Function:
+    """The steady state with a peak near each x of `at`, at the height `y`."""
+
+    def bumps(x: np.ndarray) -> np.ndarray:
+        return 1.5 * sum(np.cosh(np.hypot(x[0] - c, x[1] - y) / (2 * width)) ** -2 for c in at)
+
+    # Newton finishes the job, because a long run would drift away from an unstable state.
+    rough = fi.simulate(model, [bumps, 1.0], T=30, steps=600, every=600).at(30)
+    state = fi.steady_state(model, rough)
+    line = [(x, y) for x in np.linspace(0, 1, 201)]
+    A = fi.simulate(model, state, T=0.05, steps=1).sample(line)[0, :, 0]
+    high = 0.5 * (A.max() + A.min()) < A
+    if np.ptp(A) < 0.05 * A.max() or high[0] or np.sum(np.diff(high)) != 2 * len(at):
+        raise fi.InputError(f"These parameters have no steady state with {len(at)} peak(s).")
+    return state
 
 
 if __name__ == "__main__":

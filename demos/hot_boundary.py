@@ -4,18 +4,16 @@ The rod loses heat all along, and more steeply towards its far end. The noise is
 the near end, which the weak form turns into a boundary term:
 
     ∫ u_t v dx = −∫ κ u_x v_x + (u + βx²u³) v dx + σ₀ η v(0)
-
-extreme_event.py shows how the instanton leads to the probability.
 """
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 import fem_instanton as fi
 from fem_instanton.library.common import checked
-from fem_instanton.library.extreme_event import estimate
 
 
 def hot_boundary(
@@ -47,6 +45,24 @@ def hot_boundary(
     )
     end = fi.Event(u * domain.ds("right"), threshold=threshold)
     return fi.Problem(model, start=0, end=end, T=T, steps=steps, parameters=parameters)
+
+
+def estimate(script: fi.Script, problem: fi.Problem, result: fi.Result) -> None:
+    """The action gives the exponent, and the prefactor the rest. Sampling checks the two."""
+    draws = {name: getattr(script.args, name) for name in ("epsilon", "samples", "seed")}
+    sharp = fi.prefactor(problem, result)
+    sampled = fi.sample(problem, instanton=result, **draws)
+    probability = sharp.probability(script.args.epsilon)
+    script.say(f"{sharp}\nProbability {probability:.4g} from the prefactor\n{sampled}")
+    script.report(
+        prefactor=sharp.value,
+        probability=probability,
+        sampled_probability=sampled.probability,
+        sampled_interval=sampled.interval,
+    )
+
+    thresholds = script.args.threshold * np.linspace(0.25, 1.25, 9)
+    script.draw(lambda file: fi.scan(problem, thresholds).plot_tail(file, **draws), "tail.png")
 
 
 if __name__ == "__main__":

@@ -1,18 +1,26 @@
 """Programs written against a release keep working.
 
-`data/api*.json` holds what `describe` gave at each release. Never regenerate one.
+`data/api*.json` holds what `describe` gave at each release, less what the library's modules only
+imported and, from 77b0da1 on, less new attributes that the manual left out. Never regenerate one.
 """
 
 import dataclasses
+import functools
+import importlib
 import inspect
 import json
+import numbers
+import pkgutil
 import re
 
 import pytest
+from dolfinx import fem
 from support import ROOT, ornstein_uhlenbeck
 
 import fem_instanton as fi
 from fem_instanton import library
+
+TYPES = bool, numbers.Integral, numbers.Real, str, list, tuple, fem.Function, fi.Series
 
 
 def parameters(function):
@@ -43,9 +51,32 @@ def samples():
     ]
 
 
+def returned():
+    """What the functions of a transition return, by their names."""
+    model = fi.sde(["x"], drift=lambda x: x - x**3, sigma=1)
+    result = fi.transition(model, start=-1, end=1, tolerance=0.05, progress=False)
+    return {
+        "transition": result,
+        "Transition.legs[0]": result.legs[0],
+        "edge_state": fi.edge_state(model, -1, 1),
+        "rate": fi.rate(model, result, tolerance=0.1, progress=False),
+        "passage_time": fi.passage_time(model, result, epsilon=0.5, samples=20, progress=False),
+    }
+
+
+def library_modules():
+    api = {}
+    for found in pkgutil.iter_modules(library.__path__, library.__name__ + "."):
+        for name, item in vars(importlib.import_module(found.name)).items():
+            if not name.startswith("_"):
+                api[f"{found.name}:{name}"] = parameters(item) if inspect.isfunction(item) else None
+    return api
+
+
+@functools.cache
 def describe():
     """Each public name, with its parameters if it can be called."""
-    api = {}
+    api, given = library_modules(), returned()
     for module in (fi, library):
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}.{name}"
@@ -53,11 +84,16 @@ def describe():
                 api |= {f"{path} is a {base.__name__}": None for base in item.__mro__}
             else:
                 api[path] = parameters(item)
-    for instance in samples():
+    for source, instance in given.items():
+        api |= {f"{source} gives a {base.__name__}": None for base in type(instance).__mro__}
+    for instance in [*samples(), *given.values()]:
         kind = type(instance).__name__
         for name in (name for name in dir(instance) if not name.startswith("_")):
             member = getattr(instance, name)
             api[f"{kind}.{name}"] = parameters(member) if inspect.ismethod(member) else None
+            api |= {
+                f"{kind}.{name} is a {t.__name__}": None for t in TYPES if isinstance(member, t)
+            }
         if isinstance(instance, fi.Script):
             api |= {f"flag {name}": None for name in vars(instance.args)}
         if dataclasses.is_dataclass(instance) and hasattr(instance, "summary"):

@@ -1,6 +1,7 @@
 """Ready-made problems. Each function takes its parameters by name, and returns a `Problem`.
 
-The modules are links to the demos, so that each model is written once, where it is read.
+Each has a demo that states the same problem, as tests/test_library.py checks. Each is imported from
+the module of its own name, whose later import would otherwise replace the function here.
 """
 
 from .allen_cahn import allen_cahn

@@ -1,1 +1,3 @@
-../../demos/allen_cahn_2d.py
+"""A name under which a part of allen_cahn.py was released."""
+
+from .allen_cahn import allen_cahn_2d  # noqa: F401

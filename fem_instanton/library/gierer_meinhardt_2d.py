@@ -1,1 +1,3 @@
-../../demos/gierer_meinhardt_2d.py
+"""A name under which a part of gierer_meinhardt.py was released."""
+
+from .gierer_meinhardt import gierer_meinhardt_2d  # noqa: F401

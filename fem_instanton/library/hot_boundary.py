@@ -1,1 +1,3 @@
-../../demos/hot_boundary.py
+"""A name under which a part of events.py was released."""
+
+from .events import hot_boundary  # noqa: F401
