@@ -36,6 +36,7 @@ from .statement.model import Model
 from .statement.noise import coloured_noise, scalar_noise, white_noise
 from .statement.problem import Problem
 from .statement.sde import sde
+from .statement.table import table
 from .transitions.transition import transition
 
 __all__ = [
@@ -75,6 +76,7 @@ __all__ = [
     "solve",
     "steady_state",
     "study",
+    "table",
     "taylor_test",
     "transition",
     "white_noise",

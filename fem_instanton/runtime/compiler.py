@@ -20,7 +20,9 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import cffi
+import dolfinx
 import ffcx.compiler
 import ffcx.naming
 import numpy as np
@@ -30,6 +32,7 @@ from ffcx.codegeneration.jit import UFC_FORM_DECL, UFC_HEADER_DECL, UFC_INTEGRAL
 
 from . import upstream
 from .errors import Error
+from .functions import HEADER, corrected, link
 from .lanes import LANES, in_lanes
 from .parallel import Comm, together
 
@@ -37,6 +40,18 @@ from .parallel import Comm, together
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-funsafe-math-optimizations", "-ffp-contract=fast"]
 if platform.machine() == "x86_64":
     FLAGS.append("-march=native")
+# A function that C does not know would be taken to return an integer.
+_KERNEL_FLAGS = ["-std=c17", "-fPIC", "-Werror=implicit-function-declaration"]
+_GENERATORS = "functions.h", "functions.py", "lanes.py"  # our files that shape a kernel's source
+_SYMBOLS = """
+extern ufcx_form *form;
+extern uintptr_t scipy_jv, scipy_yv, scipy_iv, scipy_kv;
+void handle_sigterm(int rank);
+"""
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
 
 
 @functools.cache
@@ -46,12 +61,22 @@ def _toolchain() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     features = next((line for line in lines if line.startswith("flags")), "")
     abi = sysconfig.get_config_vars("SOABI", "CFLAGS")
-    return f"{features} {FLAGS} {abi} {ffcx.__version__} {ufl.__version__}"
+    versions = [module.__version__ for module in (basix, cffi, dolfinx, ffcx, ufl)]
+    ours = [Path(__file__).with_name(name).read_bytes() for name in _GENERATORS]
+    return f"{features} {abi} {versions} {hashlib.sha256(b''.join(ours)).hexdigest()}"
+
+
+def signature(form: ufl.Form) -> str:
+    """UFL's, and the exact points and weights of custom rules, which it may round."""
+    options = (value for integral in form.integrals() for value in integral.metadata().values())
+    rules = b"".join(value.tobytes() for value in options if isinstance(value, np.ndarray))
+    return form.signature() + hashlib.sha256(rules).hexdigest()
 
 
 def cached(comm: Comm, key: str, build: Callable[[Path], object]) -> Path:
     """Return the folder that `build` has filled for `key`, building it at most once."""
-    digest = hashlib.sha256((key + _toolchain()).encode()).hexdigest()[:32]
+    command = _compiler(), FLAGS, _KERNEL_FLAGS, os.environ.get("CFLAGS")
+    digest = hashlib.sha256(f"{key} {command!a} {_toolchain()}".encode()).hexdigest()[:32]
     folder = jit.get_options()["cache_dir"] / "fem_instanton" / digest
     done = folder / "done"
     if comm.allreduce(done.exists(), MPI.LAND):
@@ -59,13 +84,19 @@ def cached(comm: Comm, key: str, build: Callable[[Path], object]) -> Path:
     from filelock import FileLock
 
     with together(comm):
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder.with_suffix(".lock")):
-            if not done.exists():
-                shutil.rmtree(folder, ignore_errors=True)
-                folder.mkdir()
-                build(folder)
-                done.touch()
+        try:
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            with FileLock(folder.with_suffix(".lock")):
+                if not done.exists():
+                    shutil.rmtree(folder, ignore_errors=True)
+                    folder.mkdir()
+                    build(folder)
+                    done.touch()
+        except OSError as error:
+            raise Error(
+                f"Compiled code cannot be written to {folder.parent}: {error}. "
+                "Make room there, or set XDG_CACHE_HOME to another folder."
+            ) from None
     return folder
 
 
@@ -73,10 +104,11 @@ def cached(comm: Comm, key: str, build: Callable[[Path], object]) -> Path:
 def _ufcx() -> SimpleNamespace:
     """What DOLFINx needs of a compiled module: an `ffi` that knows FFCx's structures."""
     declarations = UFC_HEADER_DECL.format("float64") + UFC_INTEGRAL_DECL + UFC_FORM_DECL
+    declarations += _SYMBOLS
 
     def build(folder: Path) -> None:
         builder = cffi.FFI()
-        builder.cdef(declarations + "extern ufcx_form *form;")
+        builder.cdef(declarations)
         builder.set_source("ufcx", None)
         builder.compile(tmpdir=str(folder))
 
@@ -87,8 +119,8 @@ def _ufcx() -> SimpleNamespace:
 def compile_library(folder: Path, source: str) -> None:
     """Write `source` into `folder`, and make code.so of it."""
     (folder / "code.c").write_text(source)
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    flags = ["-std=c17", "-fPIC", *FLAGS, "-I", ffcx.codegeneration.get_include_path()]
+    compiler, ufcx = _compiler(), ffcx.codegeneration.get_include_path()
+    flags = [*_KERNEL_FLAGS, *FLAGS, "-I", ufcx, "-include", str(HEADER)]
     try:
         # Linked with FLAGS, a library would make the whole process flush tiny numbers to zero.
         for step in ([*flags, "-c", "code.c"], ["-shared", "code.o", "-o", "code.so", "-lm"]):
@@ -109,24 +141,33 @@ def compile_form(
     options = ffcx.get_options({"scalar_type": np.float64})
 
     def build(folder: Path) -> None:
-        code = ffcx.compiler.compile_ufl_objects([form], namespace="f", options=options)[0][1]
+        with corrected():
+            code = ffcx.compiler.compile_ufl_objects([form], namespace="f", options=options)[0][1]
         entry = f"ufcx_form *form = &{ffcx.naming.form_name(form, 0, 'f')};\n"
         compile_library(folder, (in_lanes(code, affine) if lanes else code) + entry)
 
-    folder = cached(comm, f"{form.signature()} {options} {lanes * LANES} {affine} code.so", build)
-    return upstream.compiled_form(form, _load(folder).form[0], _ufcx())
+    folder = cached(comm, f"{signature(form)} {options} {lanes * LANES} {affine} code.so", build)
+    link(library := load_library(folder / "code.so"), form)
+    return upstream.compiled_form(form, library.form[0], _ufcx())
 
 
 @functools.cache  # which keeps the library open
-def _load(folder: Path) -> Any:
-    return _ufcx().ffi.dlopen(str(folder / "code.so"))
+def load_library(file: Path) -> Any:
+    """Its symbols must be among `_SYMBOLS`."""
+    return _ufcx().ffi.dlopen(str(file))
 
 
 def compile_expression(comm: Comm, value: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
     """Compile `value` at `points` of the reference cell. Collective."""
 
     def load(folder: Path) -> fem.Expression:
-        return fem.Expression(value, points, MPI.COMM_SELF, jit_options={"cache_dir": folder})
+        flags = ["-O2", "-g0", *_KERNEL_FLAGS, "-include", str(HEADER)]
+        options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
+        with corrected():
+            expression = fem.Expression(value, points, MPI.COMM_SELF, jit_options=options)
+        for library in folder.glob("*.so"):
+            link(load_library(library), value)
+        return expression
 
     key = ffcx.naming.compute_signature([(value, points)], str(ffcx.get_options()))
-    return load(cached(comm, key, load))
+    return load(cached(comm, f"{key} {points.tobytes().hex()} {HEADER!a}", load))

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from ..runtime import upstream
-from ..runtime.compiler import compile_form
+from ..runtime.compiler import compile_form, signature
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm
 from .forms import without_zeros
@@ -58,7 +58,7 @@ class WeakForm:
         self, form: ufl.Form, comm: Comm, lanes: bool = False, affine: bool = False
     ) -> fem.forms.CompiledForm:
         """Compile a form derived from these, once for all meshes."""
-        key = form.signature(), lanes, affine
+        key = signature(form), lanes, affine
         if not comm.allreduce(key in self._compiled, MPI.LAND):
             self._compiled[key] = compile_form(comm, form, lanes, affine)
         known = self._compiled[key]

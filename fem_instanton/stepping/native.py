@@ -28,14 +28,15 @@ def loop() -> ModuleType:
     """The compiled loop, with its `ffi` and `lib`."""
     header, *parts = (Path(__file__).with_name(name).read_text() for name in _FILES)
     source = f"#define LANES {LANES}\n" + "".join(parts)
+    flags = [*FLAGS, "-fopenmp-simd"]
 
     def build(folder: Path) -> None:
         builder = cffi.FFI()
         builder.cdef(header)
-        builder.set_source(_NAME, header + source, extra_compile_args=[*FLAGS, "-fopenmp-simd"])
+        builder.set_source(_NAME, header + source, extra_compile_args=flags)
         builder.compile(tmpdir=str(folder))
 
-    folder = cached(MPI.COMM_SELF, header + source, build)
+    folder = cached(MPI.COMM_SELF, f"{header}{source}{flags}", build)
     spec = importlib.util.spec_from_file_location(_NAME, next(folder.glob(f"{_NAME}*.so")))
     assert spec
     return importlib.util.module_from_spec(spec)
