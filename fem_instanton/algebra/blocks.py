@@ -47,7 +47,11 @@ def rates(discrete: Discretisation, strength: np.ndarray) -> np.ndarray:
         return strength
     evolving, own = discrete.evolving, strength.diagonal()
     named = ~evolving & (own > 0)
-    through = strength[:, named] / own[named] @ strength[named]
+    between = strength[np.ix_(named, named)] * (1 - np.eye(named.sum())) / own[named, None]
+    response = direct = strength[named] / own[named, None]
+    for _ in between[1:]:  # one algebraic field may be defined by another
+        response = np.maximum(direct, between @ response)
+    through = strength[:, named] @ response
     masses = np.where(evolving, Blocks(discrete, discrete.mass).strength.diagonal(), 1)
     return (strength + through) * np.outer(evolving / masses, evolving)
 

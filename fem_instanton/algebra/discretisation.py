@@ -3,7 +3,7 @@
 Compiled forms know no mesh, so moving a model means moving its coefficients, and no more.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -23,7 +23,7 @@ from ..domains.states import at_time
 from ..runtime.parallel import in_step
 from ..statement.model import Model
 from .equations import Equations
-from .gauge import first_of, is_null
+from .gauge import first_of, sees_constant, without_gradients
 
 
 class Discretisation:
@@ -126,16 +126,32 @@ class Discretisation:
 
     def pin_constants(self, about: np.ndarray) -> None:
         """Fix one dof of each field whose constant neither the mass nor the drift can see."""
-        owned, jacobian = self.field_of[: self.owned], self.jacobian(about)
-        self.constrain(jacobian)
-        pins = np.zeros(self.size)
-        for field in range(self.count):
-            if is_null(self.mass, owned == field) and is_null(jacobian, owned == field):
-                self.floating.append(field)
-                pins[: self.owned] += first_of(self.comm, owned == field)
+        owned, pins = self.field_of[: self.owned], np.zeros(self.size)
+        free, floating = ~np.isin(np.arange(self.owned), self.fixed), np.arange(self.count)
+        # A Dirichlet value fixes the constant.
+        floating = floating[self.comm.allreduce(np.bincount(owned, ~free, self.count)) == 0]
+        for matrix in self._witnesses(about):
+            floating = floating[[not sees_constant(matrix, owned, f, free) for f in floating]]
+            if not len(floating):
+                return
+        self.floating = floating.tolist()
+        for field in self.floating:
+            pins[: self.owned] += first_of(self.comm, owned == field)
         pinned = np.flatnonzero(self.with_ghosts(pins)).astype(np.int32)
         self.fixed = np.append(self.fixed, pinned)
         self.fixed_values = np.pad(self.fixed_values, ((0, 0), (0, len(pinned))))
+
+    def _witnesses(self, about: np.ndarray) -> Iterator[PETSc.Mat]:
+        """Matrices that a free constant is a null vector of, from the cheapest to the strictest."""
+        yield self.mass
+        yield self.jacobian(about)
+        # A term like c³ or u c may vanish at `about` alone.
+        random = np.random.default_rng(self.comm.rank).random(self.size)
+        nearby = about + self.with_ghosts(random * np.where(about == 0, 1, about))
+        self.function(self.equations.u).x.array[:] = nearby
+        terms = without_gradients(self.equations.drift_jacobian)
+        if not terms.empty():
+            yield self.matrix(terms)
 
     def centred(self, rows: np.ndarray) -> np.ndarray:
         """Give each floating field the mean 0, in place, for a pin depends on the ranks."""

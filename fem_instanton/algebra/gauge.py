@@ -3,18 +3,37 @@
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from .direct import magnitudes
+
+_ROUNDING = 1e-9  # of the entries that cancel; small cells far from the origin lose many digits
 
 
-def is_null(matrix: PETSc.Mat, field: np.ndarray) -> bool:
-    """Whether `matrix` takes a constant on the owned dofs `field` to zero, up to rounding."""
-    vector, product = matrix.createVecs()
-    vector.array[:] = field
-    matrix.mult(vector, product)
-    constant = product.norm()
-    vector.array[:] *= np.random.default_rng(matrix.comm.rank).standard_normal(len(field))
-    matrix.mult(vector, product)
-    return constant <= 1e-9 * product.norm()
+def without_gradients(form: ufl.Form) -> ufl.Form:
+    """The terms of a bilinear form that can see a constant trial function.
+
+    Beside a strong diffusion, the others would pass for its rounding.
+    """
+    form = expand_derivatives(form)
+    gradients = ufl.algorithms.extract_type(form, ufl.classes.Grad)
+    trial = form.arguments()[-1:]
+    ours = [g for g in gradients if tuple(ufl.algorithms.extract_arguments(g)) == trial]
+    return ufl.replace(form, {gradient: ufl.zero(*gradient.ufl_shape) for gradient in ours})
+
+
+def sees_constant(matrix: PETSc.Mat, fields: np.ndarray, field: int, rows: np.ndarray) -> bool:
+    """Whether a constant in `field` changes some equation in its owned `rows`, beyond rounding."""
+    comm, constant = matrix.comm.tompi4py(), matrix.createVecRight()
+    constant.array[:] = fields == field
+    count = comm.allreduce(int(fields.max(initial=0)), MPI.MAX) + 1
+    change, terms = (
+        comm.allreduce(np.bincount(fields, rows * np.abs((m @ constant).array), count))
+        for m in (matrix, magnitudes(matrix))
+    )
+    return bool((change > _ROUNDING * terms).any())
 
 
 def first_of(comm: MPI.Intracomm, field: np.ndarray) -> np.ndarray:

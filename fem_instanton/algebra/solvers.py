@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from ..runtime.errors import InputError
 from ..runtime.options import Options, any_given, petsc_defaults
 from .blocks import Blocks
+from .direct import FAMILIES, factorise_directly, has_mumps, require_accuracy, set_up
 from .discretisation import Discretisation
 from .inverse import approximate_inverse
 from .saddle import DIRECT, split_fields
@@ -16,7 +17,6 @@ from .saddle import DIRECT, split_fields
 # and above the second, multigrid is quicker.
 _MILD, _STIFF = 20, 200
 _INNER = "", "redundant_", "sub_"
-_FAMILIES = "ksp_", "pc_", "mat_", "sub_", "mg_", "redundant_", "fieldsplit_"
 # The most unknowns to factorise, by the mesh's dimension. docs/performance.md has the reasons.
 _LIMITS = {
     "mild": {1: np.inf, 2: 80_000, 3: 4_000},
@@ -86,8 +86,7 @@ def configure_step(
     with petsc_defaults():
         pc = PETSc.Options().getString("pc_type", "")
         large = matrix.size[0] > DIRECT[discrete.mesh.topology.dim]
-        # Pivots that are put off make the factors larger than MUMPS foresees.
-        options: Options = {"mat_mumps_icntl_14": 100}
+        options: Options = {}
         if discrete.model.forms.constraints.multipliers and (
             pc == "fieldsplit" or (large and not pc)
         ):
@@ -96,10 +95,9 @@ def configure_step(
             factorise_directly(ksp)
         with petsc_defaults(options):
             ksp.setFromOptions()
-            ksp.setUp()
-            ksp.setUpOnBlocks()
+            regular = set_up(ksp)
         require_accuracy(ksp)
-    if ksp.pc.getFailedReason():
+    if not regular:
         raise InputError(
             "The time step's matrix is singular: the constraints do not determine the algebraic "
             "fields. Check that the pair of elements is stable on this mesh, as Taylor–Hood is."
@@ -146,8 +144,7 @@ def configure(
             ksp.pc.setType("gamg" if stiffness > _STIFF else mild)
         with petsc_defaults(pivots):
             ksp.setFromOptions()
-            ksp.setUp()
-            ksp.setUpOnBlocks()
+            set_up(ksp)
         require_accuracy(ksp)
 
 
@@ -162,7 +159,7 @@ def inexact_step(
 ) -> PETSc.PC | None:
     """An approximate inverse of M/dt − γA, unless constraints or options ask for a solver."""
     with petsc_defaults():
-        if discrete.model.forms.mass is not None or any_given(None, *_FAMILIES):
+        if discrete.model.forms.mass is not None or any_given(None, *FAMILIES):
             return None
     stiffness = _stiffness(discrete, matrix, discrete.volumes / dt)
     return approximate_inverse(discrete, matrix, symmetric, stiffness)
@@ -174,7 +171,7 @@ def newton_solver(discrete: Discretisation, exact: PETSc.KSP) -> PETSc.KSP | Non
     Newton's method keeps its matrix for many steps, and needs only a few digits of each.
     """
     with petsc_defaults():
-        if exact.pc.type in ("lu", "redundant", "fieldsplit") or any_given(None, *_FAMILIES):
+        if exact.pc.type in ("lu", "redundant", "fieldsplit") or any_given(None, *FAMILIES):
             return None
     ksp = PETSc.KSP().create(discrete.comm)
     ksp.setOperators(exact.getOperators()[0])
@@ -190,36 +187,3 @@ def newton_solver(discrete: Discretisation, exact: PETSc.KSP) -> PETSc.KSP | Non
     with petsc_defaults({"pc_factor_zeropivot": 0}):
         ksp.setFromOptions()
     return ksp
-
-
-def require_accuracy(ksp: PETSc.KSP) -> None:
-    """Try a solver that the user's options have shaped against its true residual."""
-    if not any_given(ksp.prefix, *_FAMILIES):
-        return
-    matrix = ksp.getOperators()[0]
-    (x, rhs), residual = matrix.createVecs(), matrix.createVecLeft()
-    random = np.random.default_rng(matrix.comm.rank)
-    for spread in (0.01, 1):  # smooth errors hide in a rough solution's residual
-        x.array[:] = 1 + spread * random.standard_normal(x.local_size)
-        matrix.mult(x, rhs)
-        ksp.solve(rhs, x)
-        matrix.mult(x, residual)
-        residual.axpy(-1, rhs)
-        if ksp.reason < 0 or not residual.norm() <= 1e-3 * rhs.norm():
-            raise InputError(
-                f"PETSc's options give a solver ({ksp.type} with {ksp.pc.type}) that leaves "
-                f"{residual.norm() / rhs.norm():.0%} of the residual. Use preonly only with "
-                "-pc_type lu or cholesky, or a Krylov method that suits the matrix and converges."
-            )
-
-
-def has_mumps() -> bool:
-    return PETSc.Sys.hasExternalPackage("mumps")
-
-
-def factorise_directly(ksp: PETSc.KSP) -> None:
-    """A Jacobian at a saddle is indefinite, so it wants a direct solver that pivots."""
-    ksp.setType("preonly")
-    ksp.pc.setType("lu")
-    if has_mumps():
-        ksp.pc.setFactorSolverType("mumps")

@@ -1,5 +1,6 @@
 """The drift at a state, and the scales that its Jacobian gives."""
 
+import contextlib
 from functools import cached_property
 
 import numpy as np
@@ -7,10 +8,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..algebra.blocks import Blocks, driven, fastest_rate, rates
+from ..algebra.direct import DirectSolver
 from ..algebra.discretisation import Discretisation
-from ..algebra.solvers import factorise_directly
+from ..runtime.errors import SolverError
 
 _RESOLVED = 6  # a cell is then about as wide as a front
+_NEUTRAL = 1e-12  # of the terms that cancel in a zero mode: their rounding, with room to spare
+_SMOOTHEST = 1e-5  # of the fastest rate, the least that those terms are taken to be
 
 
 class Drift:
@@ -38,14 +42,11 @@ class Drift:
         """Without the Dirichlet rows and columns."""
         return matrix.createSubMatrix(self._rows, self._rows)
 
-    def resolvent(self, u: np.ndarray, shift: float) -> PETSc.KSP:
+    def resolvent(self, u: np.ndarray, shift: float) -> DirectSolver:
         """A direct solver for J − `shift` · M, with the Jacobian at `u`."""
         matrix = self.restricted(self.discrete.jacobian(u))
         matrix.axpy(-shift, self.mass)
-        ksp = PETSc.KSP().create(self.discrete.comm)
-        ksp.setOperators(matrix)
-        factorise_directly(ksp)
-        return ksp
+        return DirectSolver(matrix)
 
     def spread(self, free: np.ndarray, base: np.ndarray | float = 0.0) -> np.ndarray:
         """The state that has these `free` values, and those of `base` on the boundary."""
@@ -64,24 +65,62 @@ class Drift:
 
 
 class Scales:
-    """What a Jacobian says of a model's units."""
+    """What a Jacobian says of a model's units. `rate` is about its largest eigenvalue."""
 
     def __init__(self, discrete: Discretisation, jacobian: PETSc.Mat) -> None:
-        self.strength, self._evolving = Blocks(discrete, jacobian).strength, discrete.evolving
+        self._discrete, self._jacobian = discrete, jacobian
+        self.strength = Blocks(discrete, jacobian).strength
         self._rates = rates(discrete, self.strength)
         self.rate = fastest_rate(self._rates) or 1.0
 
     def filled(self, sizes: np.ndarray) -> np.ndarray:
-        """A positive size for each field, also for one that is zero up to rounding."""
+        """A positive size for each field, also for one that is zero up to rounding. Collective.
+
+        An algebraic field is as large as its response to the others.
+        """
         sizes = driven(self._rates, sizes, 1 / self.rate)
-        sizes = np.where(self._evolving, np.where(sizes > 0, sizes, 1.0), 0.0)
-        # An algebraic field is as large as it must be to balance an equation that holds it.
-        terms = (self.strength @ sizes)[:, None]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            balanced = np.where(
-                (self.strength > 0) & (terms > 0), terms / self.strength, np.inf
-            ).min(0)
-        return np.where(self._evolving, sizes, np.where(balanced < np.inf, balanced, 1.0))
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        responses = self._responses.max(0) @ sizes
+        return np.where(self._discrete.evolving | ~(responses > 0), sizes, responses)
+
+    @cached_property
+    def neutral(self) -> float:
+        """The rate under which an eigenvalue is zero to rounding. Collective.
+
+        A fourth derivative that is stated as two second ones has only their rounding.
+        """
+        discrete = self._discrete
+        if discrete.evolving.all() or discrete.model.forms.constraints.multipliers:
+            return _NEUTRAL * self.rate
+        masses = np.where(discrete.evolving, Blocks(discrete, discrete.mass).strength.diagonal(), 1)
+        smooth = self.strength @ (np.diag(discrete.evolving) + self._responses[0])
+        rate = fastest_rate((discrete.evolving / masses)[:, None] * smooth)
+        return _NEUTRAL * float(np.clip(rate, _SMOOTHEST * self.rate, self.rate))
+
+    @cached_property
+    def _responses(self) -> np.ndarray:
+        """[k, i, j] is the algebraic field i, a short step after the field j was of size 1.
+
+        For k = 0 that field was uniform, and for k = 1 rough. A screened field answers to the
+        first, and a chemical potential or a pressure to the second.
+        """
+        discrete = self._discrete
+        responses = np.zeros((2, discrete.count, discrete.count))
+        if discrete.evolving.all():
+            return responses
+        matrix, state = self._jacobian.copy(), discrete.mass.createVecRight()
+        matrix.axpy(-np.pi * self.rate, discrete.mass)  # well beyond any eigenvalue
+        discrete.constrain(matrix)
+        free = ~np.isin(np.arange(discrete.owned), discrete.fixed)
+        rough = np.random.default_rng(discrete.comm.rank).uniform(-1, 1, discrete.owned)
+        # Whoever steps or solves with a singular matrix says so, and in better words.
+        with contextlib.suppress(SolverError), contextlib.closing(DirectSolver(matrix)) as solver:
+            for response, shape in zip(responses, (1.0, rough)):
+                for field in np.flatnonzero(discrete.evolving):
+                    state.array[:] = shape * (discrete.field_of[: discrete.owned] == field)
+                    after = solver(np.pi * self.rate * free * (discrete.mass @ state).array)
+                    response[:, field] = discrete.sizes(after) * ~discrete.evolving
+        return responses
 
 
 def is_resolved(discrete: Discretisation, u: np.ndarray) -> bool:

@@ -6,7 +6,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..algebra.solvers import factorise_directly, require_accuracy
+from ..algebra.direct import DirectSolver
+from ..checks.equilibria import check_equilibrium
 from ..domains.states import State
 from ..placement.cleanup import petsc_cleanup
 from ..runtime.errors import SolverError, positive
@@ -17,8 +18,20 @@ from .linear import Drift, Scales
 from .placed import at_home, placed
 from .spectrum import nearest_rates
 
-_NEUTRAL = 1e-12  # of the fastest rate: slower modes are zero to rounding
+_ITERATIONS = 100  # a line search from a poor guess may take dozens
+_NEARBY_ITERATIONS = 10  # from within reach of a zero, convergence is quadratic at once
+_OVERSHOOT = 1.5  # of the reach, which a step may go before the next one comes back
+_SYMMETRIES = 4  # at most: three shifts and a phase
 _GAP = 1e-3  # a mode this much slower than the next is a symmetry's, which the mesh has pinned
+_IN_GAP = 0.1  # of the next rate: far above the pinned modes, and the others still converge
+_ROUNDING = 1e-8  # the relative step that rounding may leave, on a fine mesh
+_WANDER = 1e-3  # how far slow modes may move in the time 1/μ, relative to the fields
+_LEAK = 0.02  # the share of that which shows in a step: at most _GAP / _IN_GAP, doubled
+_TIGHTER = 1e-3  # of the tolerance, at the second attempt
+
+
+class NoSteadyState(SolverError):
+    """Newton's method found no zero near its guess. Its linear algebra did not fail."""
 
 
 @petsc_cleanup()
@@ -26,13 +39,27 @@ def steady_state(model: Model, guess: State, *, tolerance: float = 1e-10) -> fem
     """The zero of the drift (at t = 0) that Newton's method finds from `guess`. Collective.
 
     It may be unstable; `eigenvalues` tells. `tolerance` bounds the last step's relative size.
-    The guess keeps its place along a symmetry, and its value of a conserved quantity.
+    The guess keeps its place along a symmetry, and its value of a conserved quantity. The drift's
+    residual is checked; if a second attempt fails that check too, a `SolverError` says so.
     """
     tolerance = positive("tolerance", tolerance)
     here = placed(model, guess)
     with in_step(model.domain.comm):
-        rows = [newton(Drift(here.discrete), here.state, tolerance)] if here else []
+        rows = [_checked_zero(Drift(here.discrete), here.state, tolerance)] if here else []
     return at_home(model, here, [0], rows).at(0)
+
+
+def _checked_zero(drift: Drift, guess: np.ndarray, tolerance: float) -> np.ndarray:
+    state = guess
+    for aim in (tolerance, _TIGHTER * tolerance):
+        state = newton(drift, state, aim)  # the second time with the scales of the first's result
+        check = check_equilibrium(drift.discrete, state, guess, max(tolerance, _ROUNDING))
+        if check.passed:
+            return state
+    raise SolverError(
+        f"Newton's method has no valid answer. It failed the check that {check.name}: "
+        f"{check.detail}."
+    )
 
 
 def newton(
@@ -45,19 +72,20 @@ def newton(
     """`sizes` are those of the fields, if the guess does not show them.
 
     With a `reach`, relative to those, it gives up early if there is no steady state that near.
+    It raises `NoSteadyState` if it finds none, and a plain `SolverError` if a solver fails.
     """
-    iterations = 100 if reach == np.inf else 10
+    iterations = _ITERATIONS if reach == np.inf else _NEARBY_ITERATIONS
     with contextlib.closing(_Newton(drift, guess, sizes, reach)) as attempt:
-        if attempt.solve(_NEUTRAL * attempt.scales.rate, tolerance, iterations):
+        if attempt.solve(attempt.scales.neutral, tolerance, iterations):
             return attempt.state
         reason = attempt.reason
         # A mesh breaks a continuous symmetry slightly, and Newton's method then creeps along it.
-        if not (drift.discrete.is_sde or attempt.strayed) and np.isfinite(attempt.snes.norm):
-            rates = nearest_rates(drift, attempt.state, 5)
+        if not (drift.discrete.is_sde or attempt.lost):
+            rates = nearest_rates(drift, attempt.state, _SYMMETRIES + 1)
             gaps = np.flatnonzero(rates[:-1] < _GAP * rates[1:])
-            if len(gaps) and attempt.solve(0.1 * rates[gaps[-1] + 1], tolerance, iterations):
+            if len(gaps) and attempt.solve(_IN_GAP * rates[gaps[-1] + 1], tolerance, iterations):
                 return attempt.state
-    raise SolverError(
+    raise NoSteadyState(
         f"Newton's method found no steady state ({reason}). "
         "Give it a closer guess, for instance the end of a run of `simulate`."
     )
@@ -78,19 +106,16 @@ class _Newton:
             masses = drift.mass.getDiagonal().array
             rates = drift.spread(drift(guess) / np.where(masses > 0, masses, np.inf))
             sizes = np.maximum(discrete.sizes(guess), discrete.sizes(rates) / self.scales.rate)
-        sizes = self.scales.filled(np.nan_to_num(sizes))
+        self._sizes = sizes = self.scales.filled(np.nan_to_num(sizes))
         terms = self.scales.strength @ sizes
         terms = np.where(terms > 0, terms, self.scales.rate * sizes)
         self._columns = drift.vector(drift.by_field(sizes))
         self._rows = drift.vector(1 / (drift.by_field(terms) * discrete.volumes[drift.free]))
         self._mass, self._matrix = drift.mass.copy(), drift.restricted(jacobian)
         self._mass.diagonalScale(self._rows, self._columns)
-        self._first, self._reach, self.strayed = drift.vector(guess[drift.free]), reach, False
-        self._first.pointwiseDivide(self._first, self._columns)
-        self._shifted, self._slow = self._matrix.copy(), 0.0
-        self._ksp = PETSc.KSP().create(discrete.comm)
-        self._ksp.setOptionsPrefix("steady_")
-        factorise_directly(self._ksp)
+        self._guess, self._reach, self._slow = guess, reach, 0.0
+        self.lost = ""  # why it is no use going on from `state`
+        self._solver: DirectSolver | None = None
         self.snes = PETSc.SNES().create(discrete.comm)
         self.snes.setOptionsPrefix("steady_")
         self.snes.ksp.setOptionsPrefix("steady_outer_")
@@ -99,24 +124,28 @@ class _Newton:
     def close(self) -> None:
         """SNES holds our callbacks, in a circle that Python cannot see."""
         self.snes.destroy()
-        self._ksp.destroy()
+        if self._solver:
+            self._solver.close()
 
     @property
     def reason(self) -> str:
         names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items()}
-        name = names[self.snes.reason] if self.snes.reason < 0 else "it stalled"
+        name = self.lost or (names[self.snes.reason] if self.snes.reason < 0 else "it stalled")
         return f"{name} after {self.snes.its} iterations"
 
     def solve(self, slow: float, tolerance: float, iterations: int) -> bool:
         drift, snes, self._slow = self.drift, self.snes, slow
         x = drift.vector(self.state[drift.free] / self._columns.array)
-        root, residual = x.size**0.5, x.duplicate()
+        residual = x.duplicate()
 
         def test(_: PETSc.SNES, its: int, norms: tuple[float, float, float]) -> int:
-            self.strayed = (x - self._first).norm(PETSc.NormType.INFINITY) > 1.5 * self._reach
-            if self.strayed:
+            state = self._unscaled(x)
+            way = drift.discrete.sizes(state - self._guess) / self._sizes
+            if way[drift.discrete.evolving].max() > _OVERSHOOT * self._reach:
+                self.lost = "it went out of reach"
                 return PETSc.SNES.ConvergedReason.DIVERGED_DTOL
-            small = norms[2] == 0 or (its > 0 and norms[1] <= tolerance * root)
+            step = self._length(snes.getSolutionUpdate().array_r, state) if its else np.inf
+            small = norms[2] == 0 or step <= tolerance
             return PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE if small else 0
 
         snes.setFunction(self._residual, residual)
@@ -127,22 +156,25 @@ class _Newton:
         snes.ksp.pc.setPythonContext(self)
         with petsc_defaults(), relay():
             snes.setFromOptions()
-            self._ksp.setFromOptions()
             snes.solve(None, x)
-            if self.strayed:
-                return False
-            self._residual(snes, x, residual)
-            self.state = self._unscaled(x)
-            if not 0 < residual.norm() < np.inf:
-                return residual.norm() == 0
-            self._linearise(snes, x)
-            require_accuracy(self._ksp)
+        if self.lost:
+            return False
+        self._residual(snes, x, residual)
+        self.state = self._unscaled(x)
+        if not np.isfinite(residual.norm()):
+            self.lost = "the drift is not finite"
+        if self.lost or residual.norm() == 0:
+            return not self.lost
         # The line search gives up at rounding error, so judge by the step that is left.
-        wander, step = x.duplicate(), x.duplicate()
-        self._ksp.solve(residual, wander)
-        self.apply(None, residual, step)
-        wanders, steps = (norm(drift.discrete.comm, v.array) / root for v in (wander, step))
-        return wanders < 1e-3 and steps <= max(tolerance, 1e-8) + 0.02 * wanders
+        self._linearise(snes, x)
+        wander, step = (self._length(v, self.state) for v in self._steps(residual))
+        return wander < _WANDER and step <= max(tolerance, _ROUNDING) + _LEAK * wander
+
+    def _length(self, step: np.ndarray, state: np.ndarray) -> float:
+        """The root mean square of a scaled step, for fields that may have outgrown their sizes."""
+        discrete = self.drift.discrete
+        grown = self.drift.by_field(np.maximum(discrete.sizes(state) / self._sizes, 1))
+        return norm(discrete.comm, step / grown) / self._columns.size**0.5
 
     def _unscaled(self, x: PETSc.Vec) -> np.ndarray:
         return self.drift.spread(x.array_r * self._columns.array, self.state)
@@ -151,15 +183,26 @@ class _Newton:
         out.array[:] = self._rows.array * self.drift(self._unscaled(x))
 
     def _linearise(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-        self.drift.restricted(self.drift.discrete.jacobian(self._unscaled(x))).copy(self._matrix)
-        self._matrix.diagonalScale(self._rows, self._columns)
-        self._matrix.copy(self._shifted)
-        self._shifted.axpy(-self._slow, self._mass)
-        self._ksp.setOperators(self._shifted)
+        shifted = self.drift.restricted(self.drift.discrete.jacobian(self._unscaled(x)))
+        if not np.isfinite(shifted.norm()):
+            raise NoSteadyState(
+                "Newton's method found no steady state: it came to where the drift has no finite "
+                "derivative. Give it a closer guess."
+            )
+        shifted.diagonalScale(self._rows, self._columns)
+        shifted.copy(self._matrix)
+        shifted.axpy(-self._slow, self._mass)
+        if self._solver:
+            self._solver.close()
+        self._solver = DirectSolver(shifted, "steady_")
+        shifted.destroy()
+
+    def _steps(self, residual: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        """R F, and R J R F."""
+        assert self._solver
+        first = self._solver(residual.array_r)
+        pushed = self._mass @ self.drift.vector(first)
+        return first, first + self._slow * self._solver(pushed.array_r)
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
-        first, pushed = step.duplicate(), step.duplicate()
-        self._ksp.solve(residual, first)
-        self._mass.mult(first, pushed)
-        self._ksp.solve(pushed, step)
-        step.aypx(self._slow, first)
+        step.array[:] = self._steps(residual)[1]

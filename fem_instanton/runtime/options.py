@@ -38,26 +38,41 @@ def split_command_line(arguments: list[str]) -> tuple[dict[str, str | None], lis
     return options, others
 
 
+def same_bits() -> contextlib.AbstractContextManager[None]:
+    """Keep the sums in PETSc's vectors independent of the heap's layout.
+
+    It hands several vectors to BLAS at once, if they happen to be adjacent in memory. A vector
+    reads these options when it is made.
+    """
+    return _unless_set({"vec_mdot_use_gemv": 0, "vec_maxpy_use_gemv": 0})
+
+
 @contextlib.contextmanager
-def petsc_defaults(defaults: Options | None = None) -> Iterator[None]:
-    """Set the options that nobody has set yet, and take them back afterwards."""
+def _unless_set(options: Options) -> Iterator[None]:
     database = PETSc.Options()
-    wanted = {name.lstrip("-"): value for name, value in (defaults or {}).items()}
-    wanted |= split_command_line(sys.argv[1:])[0]
-    ours = [name for name in wanted if not database.hasName(name)]
+    ours = [name for name in options if not database.hasName(name)]
     for name in ours:
-        value = wanted[name]
+        value = options[name]
         database[name] = value.item() if isinstance(value, np.generic | np.ndarray) else value
     try:
         yield
+    finally:
+        for name in ours:
+            del database[name]
+
+
+@contextlib.contextmanager
+def petsc_defaults(defaults: Options | None = None) -> Iterator[None]:
+    """Set the options that nobody has set yet, and take them back afterwards."""
+    wanted = {name.lstrip("-"): value for name, value in (defaults or {}).items()}
+    try:
+        with _unless_set(wanted | split_command_line(sys.argv[1:])[0]):
+            yield
     except PETSc.Error as error:
         if error.ierr != _UNKNOWN_TYPE:
             raise
         cause = str(error).splitlines()[-1].partition("] ")[2]
         raise InputError(f"PETSc refuses one of its options: {cause}.") from None
-    finally:
-        for name in ours:
-            del database[name]
 
 
 def any_given(prefix: str | None, *families: str) -> bool:

@@ -1,0 +1,30 @@
+"""The sizes of residuals and of the terms that they are made of, equation by equation."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..algebra.discretisation import Discretisation
+
+
+def times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+    """The owned entries of a product with real or complex local `values`."""
+    if np.iscomplexobj(values):
+        return times(matrix, values.real) + 1j * times(matrix, values.imag)
+    vector, product = matrix.createVecs()
+    vector.array[:] = values[: vector.local_size]
+    matrix.mult(vector, product)
+    return product.array.copy()
+
+
+def norms(discrete: Discretisation, entries: np.ndarray) -> np.ndarray:
+    """About the L² norm of a weak residual in each field's equation, off the Dirichlet rows."""
+    squares = np.abs(entries[: discrete.owned]) ** 2 / discrete.volumes
+    squares[discrete.fixed[discrete.fixed < discrete.owned]] = 0
+    sums = np.bincount(discrete.field_of[: discrete.owned], squares, discrete.count)
+    return np.sqrt(discrete.comm.allreduce(sums))
+
+
+def excess(residuals: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Their ratios: 0 where there is no residual, and infinite where that is no number."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(residuals == 0, 0, np.nan_to_num(residuals / allowed, nan=np.inf))

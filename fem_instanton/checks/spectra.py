@@ -1,0 +1,79 @@
+"""Are these eigenpairs of the linearised drift, and does none lie further to the right?"""
+
+import contextlib
+
+import numpy as np
+
+from ..algebra.direct import DirectSolver, magnitudes
+from ..algebra.discretisation import Discretisation
+from ..runtime.parallel import norm
+from .outcome import Check
+from .residuals import excess, norms, times
+
+_ACCURACY = 1e-5  # of a pair's residual, relative to the largest of the eigenvalues
+_ROUNDING = 1e-11  # of the magnitudes that are summed in a residual
+_STILL = 1e-9  # of the diagonal's rate: a run cannot tell slower rates from zero
+_MARGIN = 1e-2  # of the eigenvalues' size, by which a run may outgrow the leading one
+_STEP = 0.737  # in units of the eigenvalues' time; no round number, which might be singular
+_WINDOW = 8  # steps over which growth is measured
+_WINDOWS = 100  # after which growth is no transient, as that of a non-normal flow is
+_GROWTH = 2.0  # in a window, as the norm of a neutral oscillation swings too
+
+
+def check_eigenpairs(
+    discrete: Discretisation, u: np.ndarray, values: np.ndarray, vectors: np.ndarray
+) -> Check:
+    """Whether J v = λ M v at `u` in every equation, in the model's own units. Collective.
+
+    The rows of `vectors` hold local values.
+    """
+    jacobian, mass = discrete.jacobian(u), discrete.mass
+    entries, masses = magnitudes(jacobian), magnitudes(mass)
+    rate, worst = np.abs(values).max(initial=0), []
+    for value, vector in zip(values, vectors):
+        sizes = discrete.sizes(vector)
+        sizes[discrete.evolving] = largest = sizes[discrete.evolving].max()
+        bound = sizes[discrete.field_of]
+        allowed = _ACCURACY * rate * times(masses, bound) + _ROUNDING * times(entries, bound)
+        residual = times(jacobian, vector) - value * times(mass, vector)
+        ratios = excess(norms(discrete, residual), norms(discrete, allowed))
+        worst.append(ratios.max() if largest > 0 else np.inf)
+    ratio = max(worst, default=0.0)
+    detail = f"the largest residual is {ratio:.2g} times its bound"
+    return Check("each eigenpair solves its equation", bool(ratio <= 1), detail)
+
+
+def check_growth(discrete: Discretisation, u: np.ndarray, values: np.ndarray) -> Check:
+    """Whether a random run, linearised at `u`, grows no faster than `values` allow. Collective.
+
+    The trapezoidal rule keeps the sign of every growth rate, at any step. With the leading rate
+    taken out, the run must therefore stop growing. It is short, and so may overlook a mode that
+    is far faster than `values`, or that leads them by little.
+    """
+    name, leading = "no run outgrows the leading eigenvalue", values.real.max()
+    matrix, mass = discrete.jacobian(u), discrete.mass
+    diagonals = [norms(discrete, m.getDiagonal().array)[discrete.evolving] for m in (matrix, mass)]
+    rate = max(np.abs(values).max(), _STILL * excess(*diagonals).max()) or 1.0
+    dt = _STEP / rate
+    matrix.axpy(-(leading + _MARGIN * rate + 2 / dt), mass)
+    discrete.constrain(matrix)
+    moves = discrete.evolving[discrete.field_of]
+    moves[discrete.fixed] = False
+    moves, growth = moves[: discrete.owned], 0.0
+    with contextlib.closing(DirectSolver(matrix)) as solver:
+
+        def implicit_euler(x: np.ndarray) -> np.ndarray:
+            return -2 / dt * moves * solver(moves * times(mass, x))
+
+        # The first steps meet the constraints, and damp what the trapezoidal rule would not.
+        x = moves * np.random.default_rng(discrete.comm.rank).standard_normal(discrete.owned)
+        x = implicit_euler(implicit_euler(x))
+        for window in range(_WINDOWS):
+            x /= norm(discrete.comm, x)
+            for _ in range(_WINDOW):
+                x = 2 * implicit_euler(x) - x
+            growth = norm(discrete.comm, x)
+            if window > 0 and growth < _GROWTH:
+                return Check(name, True, f"over a time of {_WINDOW * (window + 1) * dt:.3g}")
+    detail = f"a run keeps outgrowing the rate {leading:.4g}, {growth:.3g}-fold in {_WINDOW} steps"
+    return Check(name, False, detail)
