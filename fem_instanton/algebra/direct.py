@@ -2,16 +2,19 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
 from ..runtime.errors import InputError, SolverError
 from ..runtime.options import any_given, petsc_defaults
 from ..runtime.parallel import Comm
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 FAMILIES = "ksp_", "pc_", "mat_", "sub_", "mg_", "redundant_", "fieldsplit_"  # of linear solvers
 
@@ -56,6 +59,12 @@ class DirectSolver:
         (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._rhs, self._x)
         return after * self._x.array_r
 
+    def refined(self, rhs: np.ndarray) -> np.ndarray:
+        """The solution after a step of iterative refinement, which mends each row's rounding."""
+        first = self(rhs)
+        self._scaled.mult(self._x, self._rhs)
+        return first + self(rhs - self._rhs.array_r / self._rows)
+
     def solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         out.array[:] = self(rhs.array_r)
 
@@ -74,13 +83,15 @@ def _own_errors() -> Iterator[None]:
         raise SolverError(f"The direct solver failed: {cause or error.ierr}.") from error
 
 
-def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+def local_rows(matrix: PETSc.Mat) -> "csr_array":
     """This rank's rows of a matrix, with all their columns."""
+    from scipy.sparse import csr_array
+
     shape = matrix.local_size[0], matrix.size[1]
-    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+    return csr_array(matrix.getValuesCSR()[::-1], shape=shape)
 
 
-def from_local_rows(rows: scipy.sparse.sparray, comm: Comm) -> PETSc.Mat:
+def from_local_rows(rows: "csr_array", comm: Comm) -> PETSc.Mat:
     """The square matrix of which each rank has some `rows`."""
     csr = rows.tocsr()
     csr.sort_indices()

@@ -12,7 +12,6 @@ import contextlib
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from ..runtime.errors import SolverError
 from .pencil import Pencil, ShiftInvert
@@ -49,6 +48,7 @@ _LOOSEST = 1e-7  # to which that rises in a cluster that will not come apart
 _TIE = 1e-7  # real parts that differ by this share of the modulus are equal: the slower one leads
 _CREDIBLE = 0.2  # a Ritz value with a larger relative residual says nothing
 _ZOOM = 1e-3  # of its distance, the nearest that a shift moves up; nearer, rounding hides the rest
+_PROGRESS = 0.5  # of an error, left after moving up; an artefact of non-normality keeps more
 _DEPENDENT = 1e-5  # a direction this small among unit vectors is their error
 _PASSES = 60  # a cluster takes about six, and there may be several
 
@@ -74,7 +74,7 @@ def smallest_moduli(pencil: Pencil, count: int, slowest: float) -> np.ndarray:
         nothing = np.empty((0, len(pencil.evolving)))
         random = np.random.default_rng(pencil.comm.rank)
         _, hessenberg = _arnoldi(inverse, nothing, min(2 * count, pencil.size), random)
-    thetas = scipy.linalg.eigvals(hessenberg[:-1])
+    thetas = np.linalg.eigvals(hessenberg[:-1])
     return np.sort(np.abs(inverse.shift + 1 / thetas[thetas != 0]))[:count]
 
 
@@ -111,7 +111,7 @@ def _arnoldi(
     pencil, first, kind = inverse.pencil, len(locked), type(inverse.shift)
     basis = np.zeros((first + steps + 1, locked.shape[1]), kind)
     basis[:first], columns = locked, np.zeros((len(basis), steps + 1), kind)
-    vector = random.standard_normal(locked.shape[1])
+    vector = np.asarray(random.standard_normal(locked.shape[1]))
     for step, row in enumerate(range(first, len(basis))):
         vector = inverse(vector)  # also the first, which then meets the constraints
         for _ in range(2):  # Gram and Schmidt's method, of which twice is enough
@@ -135,6 +135,11 @@ class _Estimate:
     value: complex
     error: float
     shift: complex
+
+    @property
+    def surely(self) -> float:
+        """About the least that its real part can be."""
+        return self.value.real - self.error
 
     @property
     def next_shift(self) -> complex:
@@ -165,7 +170,7 @@ class _Search:
                 doubtful = self._exhaust(self.home)
             doubtful += self._survey(fastest)
             misses = 0
-            for estimate in sorted(doubtful, key=lambda estimate: -estimate.value.real):
+            for estimate in sorted(doubtful, key=lambda estimate: -estimate.surely):
                 if misses < self.effort.misses and self._may_lead(estimate):
                     misses += not self._pursue(estimate)
         if len(self.values) < self.count:
@@ -188,14 +193,14 @@ class _Search:
     def _best(self, estimates: list[_Estimate]) -> _Estimate | None:
         line = self._line
         leading = [e for e in estimates if _lead(np.array(e.value)) > line]
-        return max(leading, key=lambda estimate: estimate.value.real, default=None)
+        return max(leading, key=lambda estimate: estimate.surely, default=None)
 
     def _may_lead(self, estimate: _Estimate) -> bool:
         """An oscillation gets the benefit of its error, as that may exceed its growth rate."""
         value, error = estimate.value, estimate.error
         known = np.abs(self.values - value).min(initial=np.inf) <= error + _TIE * abs(value)
         doubt = error if abs(value.imag) > abs(value.real - self._line) else 0.0
-        return not known and _lead(np.array(value)) + doubt > self._line
+        return bool(not known and _lead(np.array(value)) + doubt > self._line)
 
     def _survey(self, fastest: float) -> list[_Estimate]:
         """Estimates from real shifts up to the fastest rate, each for moduli like its own."""
@@ -212,9 +217,13 @@ class _Search:
         """Move the shift up to an estimate, and on from there. Whether that found anything."""
         before, self.tolerance = len(self.locked), _TOLERANCE
         while estimate:
-            shift = estimate.next_shift
+            shift, known = estimate.next_shift, len(self.locked)
             with contextlib.closing(ShiftInvert(self.pencil, shift, self.home.units)) as inverse:
-                estimate = self._best(self._exhaust(inverse))
+                seen = self._exhaust(inverse)
+            bound = _PROGRESS * estimate.error if len(self.locked) == known else np.inf
+            seen = [e for e in seen if e.error < bound]
+            doubtful = filter(self._may_lead, seen)
+            estimate = self._best(seen) or max(doubtful, key=lambda e: e.surely, default=None)
             self.tolerance = min(10 * self.tolerance, _LOOSEST)
         return len(self.locked) > before
 
@@ -231,9 +240,12 @@ class _Search:
             converged = errors <= self.tolerance * np.maximum(np.abs(values), self.slow)
             converged &= residuals < _CREDIBLE
             wanted = converged & (_lead(values) > self._line)
+            seen = _estimates(inverse.shift, thetas[~converged], residuals[~converged])
             if not wanted.any():
-                return _estimates(inverse.shift, thetas[~converged], residuals[~converged])
+                return seen
             self._lock(basis, hessenberg, thetas, wanted)
+            if sum(e.surely > values[wanted].real.max() for e in seen) >= self.count:
+                return seen  # these will push out what was locked, and its copies
         raise self._failure()
 
     def _ritz(self, hessenberg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -248,6 +260,8 @@ class _Search:
         self, basis: np.ndarray, hessenberg: np.ndarray, thetas: np.ndarray, wanted: np.ndarray
     ) -> None:
         """Add the real span of the `wanted` Ritz vectors. Schur's are the better basis for it."""
+        import scipy.linalg
+
         pencil = self.pencil
         _, schur, count = scipy.linalg.schur(
             hessenberg[:-1], "complex", sort=lambda theta: wanted[np.abs(thetas - theta).argmin()]

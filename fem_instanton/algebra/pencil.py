@@ -8,8 +8,6 @@ eigenvalues vanish (index 1), or become zeros of T without Jordan blocks (index 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 from petsc4py import PETSc
 
 from .blocks import driven, fastest_rate
@@ -29,7 +27,7 @@ class Pencil:
         self._x, self._product = mass.createVecs()
         self._x.set(0.0)
 
-    def sum(self, local: np.ndarray) -> np.ndarray:
+    def sum[T](self, local: T) -> T:
         return self.comm.allreduce(local) if self.comm.size > 1 else local
 
     def times_mass(self, vector: np.ndarray) -> np.ndarray:
@@ -42,11 +40,13 @@ class Pencil:
 
     def shifted(self, shift: complex) -> PETSc.Mat:
         """J − σM. If σ is complex, real and imaginary parts take turns, as in NumPy's memory."""
+        from scipy.sparse import kron
+
         jacobian, mass = self.rows
         rows = jacobian - shift.real * mass
         if shift.imag:
             turn = shift.imag * np.array([[0, 1], [-1, 0]])
-            rows = scipy.sparse.kron(rows, np.eye(2), "csr") + scipy.sparse.kron(mass, turn, "csr")
+            rows = kron(rows, np.eye(2), "csr") + kron(mass, turn, "csr")
         return from_local_rows(rows, self.comm)
 
     def dense_inverse(self, shift: float) -> tuple[np.ndarray, np.ndarray, slice]:
@@ -58,8 +58,7 @@ class Pencil:
             rows[:, None] * np.vstack(self.comm.allgather(part.toarray()))
             for part in (local_rows(matrix), self.rows[1])
         )
-        factors = scipy.linalg.lu_factor(shifted * columns)
-        inverse = columns[:, None] * scipy.linalg.lu_solve(factors, mass[:, evolving])
+        inverse = columns[:, None] * np.linalg.solve(shifted * columns, mass[:, evolving])
         return inverse, evolving, slice(first, last)
 
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from ..algebra.direct import magnitudes
 from ..algebra.discretisation import Discretisation
 from .outcome import Check
-from .residuals import excess, norms, times
+from .residuals import block_norms, excess, norms, times
 
 _PINNED = 1e-3  # of the terms: the force with which a mesh may hold a pattern that is free to move
 
@@ -20,13 +19,13 @@ def check_equilibrium(
     """
     jacobian, fields = discrete.jacobian(u), discrete.field_of  # which also sets the state
     residuals = norms(discrete, discrete.vector(discrete.form(discrete.model.forms.drift)))
-    entries, masks = magnitudes(jacobian), [1.0 * (fields == f) for f in range(discrete.count)]
-    blocks = np.transpose([norms(discrete, times(entries, mask)) for mask in masks])
+    blocks = block_norms(discrete, jacobian)
     sizes = np.maximum(discrete.sizes(u), discrete.sizes(reference))
     allowed = tolerance * blocks @ _unnoticed(blocks, sizes)
     if not discrete.is_sde:
         # A fine mesh has huge entries, which cancel in a smooth state. These terms do not grow.
-        for mask, size in zip(masks, sizes):
+        for field, size in enumerate(sizes):
+            mask = fields == field
             terms = (norms(discrete, times(jacobian, mask * smooth)) for smooth in (u, size))
             allowed += _PINNED * np.maximum(*terms)
     ratios = excess(residuals, allowed)

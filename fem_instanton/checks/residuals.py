@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ..algebra.direct import magnitudes
 from ..algebra.discretisation import Discretisation
 
 
@@ -22,6 +23,12 @@ def norms(discrete: Discretisation, entries: np.ndarray) -> np.ndarray:
     squares[discrete.fixed[discrete.fixed < discrete.owned]] = 0
     sums = np.bincount(discrete.field_of[: discrete.owned], squares, discrete.count)
     return np.sqrt(discrete.comm.allreduce(sums))
+
+
+def block_norms(discrete: Discretisation, matrix: PETSc.Mat) -> np.ndarray:
+    """[i, j] is the most that values of size 1 in the field j can do in the equation i."""
+    entries, fields = magnitudes(matrix), range(discrete.count)
+    return np.transpose([norms(discrete, times(entries, discrete.field_of == f)) for f in fields])
 
 
 def excess(residuals: np.ndarray, allowed: np.ndarray) -> np.ndarray:

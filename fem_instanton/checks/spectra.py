@@ -4,11 +4,11 @@ import contextlib
 
 import numpy as np
 
-from ..algebra.direct import DirectSolver, magnitudes
+from ..algebra.direct import DirectSolver
 from ..algebra.discretisation import Discretisation
 from ..runtime.parallel import norm
 from .outcome import Check
-from .residuals import excess, norms, times
+from .residuals import block_norms, excess, norms, times
 
 _ACCURACY = 1e-5  # of a pair's residual, relative to the largest of the eigenvalues
 _ROUNDING = 1e-11  # of the magnitudes that are summed in a residual
@@ -28,15 +28,17 @@ def check_eigenpairs(
     The rows of `vectors` hold local values.
     """
     jacobian, mass = discrete.jacobian(u), discrete.mass
-    entries, masses = magnitudes(jacobian), magnitudes(mass)
-    rate, worst = np.abs(values).max(initial=0), []
+    blocks, worst = block_norms(discrete, jacobian), []
+    inertia = np.abs(values).max(initial=0) * block_norms(discrete, mass).sum(axis=1)
+    effects = excess(blocks[discrete.evolving], inertia[discrete.evolving, None]).max(axis=0)
+    counting = np.divide(~discrete.evolving, effects, out=0 * inertia, where=effects > 0)
     for value, vector in zip(values, vectors):
         sizes = discrete.sizes(vector)
         sizes[discrete.evolving] = largest = sizes[discrete.evolving].max()
-        bound = sizes[discrete.field_of]
-        allowed = _ACCURACY * rate * times(masses, bound) + _ROUNDING * times(entries, bound)
+        # An algebraic field may all but vanish in a mode, and has the rounding of one that counts.
+        allowed = _ACCURACY * largest * inertia + _ROUNDING * blocks @ (sizes + largest * counting)
         residual = times(jacobian, vector) - value * times(mass, vector)
-        ratios = excess(norms(discrete, residual), norms(discrete, allowed))
+        ratios = excess(norms(discrete, residual), allowed)
         worst.append(ratios.max() if largest > 0 else np.inf)
     ratio = max(worst, default=0.0)
     detail = f"the largest residual is {ratio:.2g} times its bound"

@@ -72,6 +72,7 @@ class Scales:
         self.strength = Blocks(discrete, jacobian).strength
         self._rates = rates(discrete, self.strength)
         self.rate = fastest_rate(self._rates) or 1.0
+        self.rounding = _NEUTRAL * self.rate  # the rate that a factorisation's errors stay under
 
     def filled(self, sizes: np.ndarray) -> np.ndarray:
         """A positive size for each field, also for one that is zero up to rounding. Collective.
@@ -91,7 +92,7 @@ class Scales:
         """
         discrete = self._discrete
         if discrete.evolving.all() or discrete.model.forms.constraints.multipliers:
-            return _NEUTRAL * self.rate
+            return self.rounding
         masses = np.where(discrete.evolving, Blocks(discrete, discrete.mass).strength.diagonal(), 1)
         smooth = self.strength @ (np.diag(discrete.evolving) + self._responses[0])
         rate = fastest_rate((discrete.evolving / masses)[:, None] * smooth)

@@ -24,6 +24,8 @@ _OVERSHOOT = 1.5  # of the reach, which a step may go before the next one comes 
 _SYMMETRIES = 4  # at most: three shifts and a phase
 _GAP = 1e-3  # a mode this much slower than the next is a symmetry's, which the mesh has pinned
 _IN_GAP = 0.1  # of the next rate: far above the pinned modes, and the others still converge
+_UNDER = 1e-2  # of the slowest true rate: each step then gains four digits in its mode
+_STALLED = 0.5  # of the last step: a tiny step that is no shorter than this is rounding
 _ROUNDING = 1e-8  # the relative step that rounding may leave, on a fine mesh
 _WANDER = 1e-3  # how far slow modes may move in the time 1/μ, relative to the fields
 _LEAK = 0.02  # the share of that which shows in a step: at most _GAP / _IN_GAP, doubled
@@ -76,19 +78,39 @@ def newton(
     """
     iterations = _ITERATIONS if reach == np.inf else _NEARBY_ITERATIONS
     with contextlib.closing(_Newton(drift, guess, sizes, reach)) as attempt:
-        if attempt.solve(attempt.scales.neutral, tolerance, iterations):
+        scales, slow = attempt.scales, attempt.scales.rounding
+        if scales.neutral < slow:  # with high derivatives, true modes may be that slow too
+            slow = np.clip(_UNDER * _slowest(drift, guess)[0], scales.neutral, slow)
+        if attempt.solve(slow, tolerance, iterations):
             return attempt.state
         reason = attempt.reason
         # A mesh breaks a continuous symmetry slightly, and Newton's method then creeps along it.
         if not (drift.discrete.is_sde or attempt.lost):
-            rates = nearest_rates(drift, attempt.state, _SYMMETRIES + 1)
-            gaps = np.flatnonzero(rates[:-1] < _GAP * rates[1:])
-            if len(gaps) and attempt.solve(_IN_GAP * rates[gaps[-1] + 1], tolerance, iterations):
+            rate, gap = _slowest(drift, attempt.state)
+            if gap and attempt.solve(_IN_GAP * rate, tolerance, iterations):
                 return attempt.state
     raise NoSteadyState(
         f"Newton's method found no steady state ({reason}). "
         "Give it a closer guess, for instance the end of a run of `simulate`."
     )
+
+
+def _slowest(drift: Drift, u: np.ndarray) -> tuple[float, bool]:
+    """The slowest rate that is no symmetry's, and whether there are such, under a gap."""
+    _finite_jacobian(drift, u)
+    rates = nearest_rates(drift, u, _SYMMETRIES + 1)
+    gaps = np.flatnonzero(rates[:-1] < _GAP * rates[1:])
+    return (rates[gaps[-1] + 1], True) if len(gaps) else (rates[0], False)
+
+
+def _finite_jacobian(drift: Drift, u: np.ndarray) -> PETSc.Mat:
+    jacobian = drift.restricted(drift.discrete.jacobian(u))
+    if not np.isfinite(jacobian.norm()):
+        raise NoSteadyState(
+            "Newton's method found no steady state: it came to where the drift has no finite "
+            "derivative. Give it a closer guess."
+        )
+    return jacobian
 
 
 class _Newton:
@@ -136,16 +158,18 @@ class _Newton:
     def solve(self, slow: float, tolerance: float, iterations: int) -> bool:
         drift, snes, self._slow = self.drift, self.snes, slow
         x = drift.vector(self.state[drift.free] / self._columns.array)
-        residual = x.duplicate()
+        residual, last = x.duplicate(), np.inf
 
         def test(_: PETSc.SNES, its: int, norms: tuple[float, float, float]) -> int:
+            nonlocal last
             state = self._unscaled(x)
             way = drift.discrete.sizes(state - self._guess) / self._sizes
             if way[drift.discrete.evolving].max() > _OVERSHOOT * self._reach:
                 self.lost = "it went out of reach"
                 return PETSc.SNES.ConvergedReason.DIVERGED_DTOL
             step = self._length(snes.getSolutionUpdate().array_r, state) if its else np.inf
-            small = norms[2] == 0 or step <= tolerance
+            small = norms[2] == 0 or step <= tolerance or _STALLED * last < step < _ROUNDING
+            last = step
             return PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE if small else 0
 
         snes.setFunction(self._residual, residual)
@@ -183,12 +207,7 @@ class _Newton:
         out.array[:] = self._rows.array * self.drift(self._unscaled(x))
 
     def _linearise(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-        shifted = self.drift.restricted(self.drift.discrete.jacobian(self._unscaled(x)))
-        if not np.isfinite(shifted.norm()):
-            raise NoSteadyState(
-                "Newton's method found no steady state: it came to where the drift has no finite "
-                "derivative. Give it a closer guess."
-            )
+        shifted = _finite_jacobian(self.drift, self._unscaled(x))
         shifted.diagonalScale(self._rows, self._columns)
         shifted.copy(self._matrix)
         shifted.axpy(-self._slow, self._mass)
@@ -200,9 +219,9 @@ class _Newton:
     def _steps(self, residual: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         """R F, and R J R F."""
         assert self._solver
-        first = self._solver(residual.array_r)
+        first = self._solver.refined(residual.array_r)
         pushed = self._mass @ self.drift.vector(first)
-        return first, first + self._slow * self._solver(pushed.array_r)
+        return first, first + self._slow * self._solver.refined(pushed.array_r)
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
         step.array[:] = self._steps(residual)[1]
