@@ -66,7 +66,7 @@ def petsc_defaults(defaults: Options | None = None) -> Iterator[None]:
     """Set the options that nobody has set yet, and take them back afterwards."""
     wanted = {name.lstrip("-"): value for name, value in (defaults or {}).items()}
     try:
-        with _unless_set(wanted | split_command_line(sys.argv[1:])[0]):
+        with _unless_set(wanted | split_command_line(sys.argv[1:])[0]), same_bits():
             yield
     except PETSc.Error as error:
         if error.ierr != _UNKNOWN_TYPE:
