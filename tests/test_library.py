@@ -70,7 +70,7 @@ def test_a_demo_states_the_librarys_problem(name):
 
 SMALL = {  # the flags that make each demo cheap
     "allen_cahn": "--cells 8 --steps 200 --tolerance 0.05",
-    "allen_cahn_2d": "--T 5 --steps 30 --levels 1 --tolerance 0.3",
+    "allen_cahn_2d": "--steps 200 --tolerance 0.05",
     "allen_cahn_3d": "--T 5 --steps 30 --levels 1 --tolerance 0.3",
     "barkley": "--cells 150 --steps 400 --levels 1 --tolerance 0.05",
     "barkley_study": "--r 0.61 --cells 150 --steps 400 --levels 1 --tolerance 0.05",
@@ -85,6 +85,7 @@ SMALL = {  # the flags that make each demo cheap
     "nucleation": "--cells 1 --tolerance 0.1",
     "puff_splitting": "--cells 120 --tolerance 0.03",
 }
+COSTLY = "barkley_study", "mean_time", "nucleation", "puff_splitting"
 RELEASED = [
     pytest.param(
         path,
@@ -98,6 +99,9 @@ RELEASED = [
 @pytest.mark.parametrize("script", RELEASED)
 def test_a_released_demo_runs(script, tmp_path, monkeypatch):
     """These are copies of the demos as they were released. Never edit one."""
+    today = ROOT / "demos" / script.name
+    if script.stem in COSTLY and today.read_bytes() == script.read_bytes():
+        pytest.skip("test_demos.py runs this very program")
     drawn = script.stem in ("allen_cahn", "double_well", "extreme_event")
     flags = [*SMALL[script.stem].split(), *([] if drawn else ["--no-plot"])]
     monkeypatch.setattr(sys, "argv", [str(script), "--out", str(tmp_path), *flags])
