@@ -1,17 +1,24 @@
 """Pictures, datasets and exported series."""
 
+import dataclasses
+
+import basix.ufl
+import matplotlib
 import numpy as np
 import pytest
 import pyvista
 from dolfinx import fem
 from matplotlib.figure import Figure
 from PIL import Image
-from support import ROOT, WORLD, demo, solve
+from support import ROOT, WORLD, bistable, demo, solve
 from zoo import PROBLEMS
 
 import fem_instanton as fi
-from fem_instanton.pictures import panels, portrait, rendering, solids
+from fem_instanton.pictures import flows, panels, portrait, rendering, sheet, solids
+from fem_instanton.pictures.selection import select, selection
+from fem_instanton.pictures.time_axis import TimeAxis
 from fem_instanton.results.plane import flow_around
+from fem_instanton.results.result import Origin
 
 DATA = ROOT / "tests" / "data"
 pytestmark = pytest.mark.filterwarnings("ignore::fem_instanton.ResultWarning")
@@ -166,3 +173,152 @@ def test_without_opengl_the_numbers_are_saved_and_the_cure_is_named(tmp_path):
     summary, output = demo("gierer_meinhardt", tmp_path, "--cells", 24, "--steps", 800, env=no_gl)
     assert "libosmesa6" in output and not (tmp_path / "gierer_meinhardt.png").exists()
     assert fi.load(tmp_path / "result.h5").action == summary["action"]
+
+
+@pytest.fixture
+def sheets(monkeypatch):
+    """The matplotlib figures that are drawn."""
+    made, blank = [], sheet.blank
+    monkeypatch.setattr(sheet, "blank", lambda: made.append(blank()) or made[-1])
+    return made
+
+
+def titled(figure, title):
+    return [ax for ax in figure.axes if ax.get_title() == title]
+
+
+def test_waits_take_little_of_a_time_axis_and_the_rest_stays_linear():
+    times = np.linspace(0, 100, 1001)
+    progress = np.interp(times, [40, 50, 90, 100], [0, 1, 1, 2])  # it moves for a fifth of the time
+    axis = TimeAxis.following(times, progress)
+    assert np.array(axis.waits) == pytest.approx(np.array([[0, 40], [50, 90]]), abs=0.5)
+    places = axis.place(np.array([0, 41, 45, 49, 91, 95, 100]))
+    assert places[[0, -1]] == pytest.approx([0, 1])
+    assert np.diff(places)[[1, 2, 4]] == pytest.approx(4 / 20 / 1.12, rel=0.05)
+    assert axis.time(places) == pytest.approx([0, 41, 45, 49, 91, 95, 100])
+    assert not TimeAxis.following(times, times**2).waits
+
+
+def test_a_map_marks_the_saddle_and_has_its_colours_at_the_right_times(sheets, tmp_path):
+    result = fi.transition(bistable(fi.interval(0, 1, cells=4)), start=-1, end=1, progress=False)
+    result.plot(tmp_path / "map.png")
+    (ax,) = titled(sheets[0], "u")
+    (mark,), top = ax.texts, result.legs[0].path.times[-1]
+    assert (mark.get_text(), mark.get_position()[1]) == ("saddle", top)
+    image, values = np.asarray(ax.images[0].get_array()), result.path.sample([0.5])[:, 0, 0]
+    for time in np.linspace(0.05, 0.95, 19) * result.times[-1]:
+        height = (ax.transData + ax.transAxes.inverted()).transform((0.5, time))[1]
+        share = (np.interp(time, result.times, values) - values.min()) / np.ptp(values)
+        expected = matplotlib.colormaps["viridis"](share)[:3]
+        assert image[int((1 - height) * len(image)), 400] / 255 == pytest.approx(expected, abs=0.04)
+    assert ax.get_yscale() == "function"
+
+
+def test_a_small_nucleus_gets_a_close_view_and_no_noise_panel_is_blank(sheets, tmp_path):
+    """A made-up path: a bump at (8, 2) grows to 0.1 while 4 < t < 6, and all flips after t = 15."""
+    stored, domain = (
+        fi.load(DATA / "version2_transition.h5"),
+        fi.rectangle((0, 0), (10, 10), cells=30),
+    )
+    bump = fem.Function(space := fem.functionspace(domain.mesh, ("Lagrange", 1)))
+    bump.interpolate(lambda x: np.exp(-((x[0] - 8) ** 2) - (x[1] - 2) ** 2))
+    t = np.linspace(0, 20, 101)
+    grown, flipped = np.interp(t, [4, 6], [0, 1]), np.interp(t, [15, 18], [0, 1])
+    rows = np.maximum(0.1 * np.outer(grown, bump.x.array), flipped[:, None])
+    pushes = np.outer(np.diff(grown), bump.x.array)
+    noise = fi.Series(space, t[1:] - 0.1, pushes, ["eta"], signed=True)
+    leg = dataclasses.replace(stored.legs[0], path=fi.Series(space, t[:51], rows[:51], ["u"]))
+    path = fi.Series(space, t, rows, ["u"])
+    parts = {
+        "path": path,
+        "theta": path,
+        "target": None,
+        "origin": Origin(),
+        "noise": {"eta": noise},
+    }
+    dataclasses.replace(stored, **parts, action_spent=grown, legs=(leg,)).plot(tmp_path / "n.png")
+
+    (close,) = titled(sheets[0], "u at the saddle")
+    left, right, bottom, top = close.images[0].get_extent()
+    assert ((left + right) / 2, (bottom + top) / 2) == pytest.approx((8, 2), abs=0.2)
+    assert right - left < 5
+    image = np.asarray(close.images[0].get_array())
+    assert image[400, 400] / 255 == pytest.approx(
+        matplotlib.colormaps["viridis"](1.0)[:3], abs=0.05
+    )
+    times = [float(ax.get_title()[4:]) for ax in sheets[0].axes if ax.get_title()[:4] == "t = "]
+    assert len(times) == 6 and min(times) > 4 and max(times) < 6
+
+
+def test_a_brief_spike_does_not_pale_a_noise():
+    space = ramp(fi.interval(0, 1, cells=2), 1).space
+    rows = np.vstack([np.ones((999, 3)), np.full(3, 100)])
+    (colour,) = panels.colour_maps(fi.Series(space, np.arange(1000.0), rows, ["eta"], signed=True))
+    assert colour["clim"] == (-2, 2)
+
+
+def flow_series():
+    """a = t x² and b = t y make a velocity of degree 2, beside p = t (1 + x) of degree 1."""
+    mesh = fi.rectangle((0, 0), (1, 1), cells=4).mesh
+    parts = [basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, None))]
+    state = fem.Function(fem.functionspace(mesh, basix.ufl.mixed_element(parts)))
+    state.sub(0).interpolate(lambda x: [x[0] ** 2, x[1]])
+    state.sub(1).interpolate(lambda x: 1 + x[0])
+    times = np.arange(3.0)
+    return fi.Series(state.function_space, times, np.outer(times, state.x.array), "abp")
+
+
+@pytest.mark.parallel
+def test_fields_are_chosen_and_derived():
+    series, (x, y) = flow_series(), (0.3, 0.55)
+    derived = {"a + pb": lambda p, b, a: a + p * b, "sum": lambda *fields: sum(fields)}
+    chosen = select(series, selection(series.names, ["p", derived, "a", "b"]))
+    assert chosen.names == ("p", "a + pb", "sum", "a", "b")
+    values = fi.Series(chosen.space, chosen.times, chosen.array, chosen.names).sample([[x, y]])
+    a, b, p = 2 * x**2, 2 * y, 2 * (1 + x)
+    assert values[-1, 0] == pytest.approx([p, a + p * b, a + b + p, a, b])
+    assert flows.velocities(chosen) == [slice(3, 5)]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [
+        ("q", "no field 'q'. Known: 'a', 'b', 'p'"),
+        ([], "at least one"),
+        (abs, "functions of the fields by name"),
+        ({"r": np.hypot}, "functions of the fields by name"),
+        ({"r": lambda q: q}, "no field 'q'"),
+        ({"r": lambda a, b: a + 1j * b}, "finite real number"),
+        ({"r": lambda a: np.where(a > 1.9, np.nan, a)}, "finite real number"),
+    ],
+)
+def test_a_wrong_choice_of_fields_is_refused(choice, message, folder):
+    with pytest.raises(fi.InputError, match=message):
+        flow_series().plot(folder / "no.png", fields=choice)
+
+
+@pytest.mark.parallel
+def test_a_transition_is_drawn_in_a_derived_field(sheets, folder):
+    result = fi.load(DATA / "version2_transition.h5")
+    derived = {"square": lambda *fields: sum(field**2 for field in fields)}
+    result.plot(folder / "path.png", fields=derived)
+    result.plot_legs(folder / "legs.png", fields=derived)
+    assert all("square" in [ax.get_ylabel() for ax in figure.axes] for figure in sheets)
+
+
+@pytest.mark.filterwarnings("error")
+def test_any_name_stays_text(sheets, tmp_path):
+    names = [r"$\bm{u}$", "<u> & v", "a$", "b$", "_c", r"5\$ or 5%", "$x^$", "42", r"$\psi$"]
+    space = fem.functionspace(fi.interval(0, 1, cells=1).mesh, ("DG", 0, (len(names),)))
+    rows = np.outer([0, 1], np.ones(len(names)))
+    fi.Series(space, np.arange(2.0), rows, names).plot(tmp_path / "names.svg")
+    texts = [text.get_text() for text in sheets[0].axes[0].get_legend().get_texts()]
+    assert [matplotlib.cbook.is_math_text(text) for text in texts] == [False] * 8 + [True]
+    assert [text.replace(r"\$", "$").strip("\u200b") for text in texts] == names
+
+
+@pytest.mark.parametrize("count", [0, 10**6])
+def test_an_absurd_number_of_snapshots_is_refused(count, tmp_path):
+    with pytest.raises(fi.InputError, match=f"times, not {count}"):
+        flow_series().plot(tmp_path / "no.png", times=np.zeros(count))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import pathlib
 from collections.abc import Mapping, Sequence
@@ -33,7 +34,13 @@ def _draw(panel: Panel, axes: Sequence[Axes], cax: Axes | None = None) -> None:
         short = cax is not None and cax.bbox.height < cax.figure.dpi  # under an inch
         bins, steps = (3, [1, 2, 3, 4, 5, 10]) if short else (4, [1, 2, 5, 10])
         ticks = ticker.MaxNLocator(bins, steps=steps)
-        bar = axes[0].figure.colorbar(scale, ticks=ticks, cax=cax, ax=list(axes))
+        bar = axes[0].figure.colorbar(
+            scale,
+            ticks=ticks,
+            cax=cax,
+            ax=list(axes),
+            extend="both" if panel.saturated else "neither",
+        )
         if panel.aspect:  # the others have a title
             turn = 90 * (len(panel.label) > 3)  # a turned q reads as b
             bar.set_label(
@@ -66,7 +73,8 @@ class _Strip:
 
     @property
     def above(self) -> float:
-        return 0.14 + 0.24 * self.titled * self.panel.title_lines
+        lines = 1 + max(title.count("\n") for title in self.panel.titles)
+        return 0.14 + 0.24 * self.titled * lines
 
     @property
     def below(self) -> float:
@@ -122,10 +130,8 @@ def _strips(chosen: list[Panel], width: float) -> list[_Strip]:
 
     lines = list(map(lines_of, chosen))
     alone = max(lines, default=1) > 1
-    return [
-        _Strip(panel, width, lines[i], alone or i == 0, alone or i == len(chosen) - 1)
-        for i, panel in enumerate(chosen)
-    ]
+    apart = [True, *(alone or a.titles != b.titles for a, b in itertools.pairwise(chosen)), True]
+    return [_Strip(panel, width, lines[i], *apart[i : i + 2]) for i, panel in enumerate(chosen)]
 
 
 def arrange(figure: Figure, chosen: list[Panel], title: str = "") -> None:
@@ -209,9 +215,10 @@ def animate(series: Frames, file: File, frames: int) -> None:
         raise InputError(f"An animation is written to a .gif file, not to {file}.")
     if is_uniform(series):
         raise InputError("These fields do not vary in space, so there is nothing to animate.")
+    times = spaced(series, frames)
     comm, canvas, colours, images = series.comm, Canvas(series), colour_maps(series), []
     with atomically(comm, file) as temporary:
-        for time in spaced(series, frames):
+        for time in times:
             chosen = snapshots(canvas, [time], list(map(label, series.names)), colours)
             with together(comm), sheet.style():
                 if chosen:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +15,7 @@ from .datasets import Canvas
 from .figures import arrange
 from .panels import Panel, along, colour_maps, label, snapshots
 from .rendering import Colours
+from .selection import Selection, select
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +43,14 @@ class Climb:
         return f"{self.name}: action {self.action:.4g}"
 
 
-def plot_legs(path: Frames, spent: np.ndarray, climbs: list[Climb], file: File | None) -> None:
+def plot_legs(
+    path: Frames, spent: np.ndarray, climbs: list[Climb], chosen: Selection, file: File | None
+) -> None:
+    path = select(path, chosen)
+    climbs = [
+        replace(climb, path=select(climb.path, chosen), edge=select(climb.top, chosen))
+        for climb in climbs
+    ]
     if is_uniform(path):
         edges = [_portrait(path, climbs)]
     elif path.space.mesh.topology.dim == 1:

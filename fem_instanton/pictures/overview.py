@@ -11,21 +11,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..runtime.files import File
-from ..series.frames import is_uniform, uniform_values
+from ..series.frames import Frames, is_uniform, uniform_values
 from . import sheet
 from .datasets import Canvas
 from .figures import WIDTH, arrange
-from .flows import as_force
-from .panels import Panel, alike, along, label, panels
+from .flows import velocities
+from .panels import Panel, alike, along, colour_maps, label, panels, snapshots
 from .portrait import draw_flow, resting, window
 from .rendering import Colours
 from .rims import noisy_rim
-from .story import Ascent, Story, moments
+from .selection import select
+from .story import Ascent, Story, moments, pushes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ABOVE: Colours = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+_UNIFORM = 0.02  # of a field's range: a saddle with less contrast shows only the solver's residue
+_LETTERS = "abcdefghijklmnopqrstuvwxyz"
 
 
 def plot_overview(result: Story, file: File | None) -> None:
@@ -45,11 +48,12 @@ def _plot_variables(result: Story, file: File | None) -> None:
     """The plane of the first two variables, beside all curves over time."""
     values = uniform_values(result.path)
     apart = values.shape[1] != 2 or not resting(result.path, result.theta).any()
-    curves = panels(result.path, apart=apart)
+    axis = result.time_axes()[0]
+    curves = panels(result.path, apart=apart, axis=axis)
     for series in result.noises:  # whose components have one unit
-        curves += panels(series, prefix="noise ", apart=False)
-    if len(curves) < 4:
-        curves += panels(result.theta, prefix="θ of ", apart=apart)
+        curves += panels(series, prefix="noise ", apart=False, axis=axis)
+    if len(curves) < 4 and result.theta:
+        curves += panels(result.theta, prefix="θ of ", apart=apart, axis=axis)
     plane = window(result.path, result.theta, 2) if len(result.path.names) > 1 else None
     with sheet.figure(file, comm=result.path.comm) as figure:
         if not figure:
@@ -105,18 +109,35 @@ def _shade(ax: Axes, ascents: Sequence[Ascent]) -> None:
 
 
 def _on_a_line(result: Story) -> list[Panel]:
-    noises = [panel for series in result.noises for panel in panels(series, prefix="noise ")]
-    chosen = [*_profiles(result), *noises, *panels(result.path)]
-    if result.path.comm.bcast(len(chosen) % 2):  # only rank 0 holds all panels
-        chosen += panels(result.theta, prefix="θ of ")[:1]
-    return chosen
+    axis, noisy = result.time_axes()
+    maps = [_with_tops(panel, result.ascents) for panel in panels(result.path, axis=axis)]
+    noises = [p for series in result.noises for p in panels(series, prefix="noise ", axis=noisy)]
+    chosen = [*maps, *_profiles(result), *noises]
+    return chosen + [_timeline(result, np.array([]))] * (len(chosen) % 2)
+
+
+def _with_tops(panel: Panel, ascents: Sequence[Ascent]) -> Panel:
+    """A space-time map, with a line at the time of each edge state."""
+
+    def draw(axes: Sequence[Axes]) -> Colours | None:
+        colour, ax = panel.draw(axes), axes[0]
+        box = {"boxstyle": "round,pad=0.15", "facecolor": "w", "linewidth": 0}
+        for ascent in (ascent for ascent in ascents if ascent.kind != "event"):
+            ax.axhline(ascent.top, color="w", linestyle="--", gapcolor="k", linewidth=1)
+            place: Colours = {"transform": ax.get_yaxis_transform(), "ha": "right", "va": "center"}
+            ax.text(0.97, ascent.top, ascent.name, fontsize="small", bbox=box, **place)
+        return colour
+
+    return dataclasses.replace(panel, draw=draw)
 
 
 def _profiles(result: Story) -> list[Panel]:
     """A single field at a few times; or several at the start, the top of a climb and the end."""
     canvas, names, told = Canvas(result.path), list(map(label, result.path.names)), moments(result)
     if len(names) > 1:
-        tops = [(time, name) for time, name in told if name in ("saddle", "cycle")][:1]
+        tops = [(time, name) for time, name in told if name in ("saddle", "cycle", "edge state")][
+            :1
+        ]
         told = [(told[0][0], "start"), *tops, (told[-1][0], "end")]
     values = canvas.values([time for time, _ in told])
     target, seen = (
@@ -157,17 +178,17 @@ def _profiles(result: Story) -> list[Panel]:
 
 
 def _mechanism(result: Story) -> tuple[list[Panel], str]:
-    """The state and the noise at the same few times, which a curve of the action puts in order."""
+    """Snapshots, which a curve of the action puts in order, and a close view of the saddle."""
     times, names = zip(*moments(result))
     titles = [
         f"{name}\n({letter}) t = {time:.3g}".lstrip()
-        for letter, time, name in zip("abcdefghijklmnopqrstuvwxyz", times, names)
+        for letter, time, name in zip(_LETTERS, times, names)
     ]
     states, noises = panels(result.path, times, titles=titles), []
-    rims = []
+    rims, noisy = [], result.time_axes()[1]
     for series in result.noises:
-        within = np.clip(times, *series.times[[0, -1]])  # noise sits mid-step
-        noises += panels(as_force(series, result.path), within, "noise ", titles)
+        within = np.clip(pushes(result), *series.times[[0, -1]])  # noise sits mid-step
+        noises += panels(series, within, "noise ", axis=noisy, zoom=True)
         if series.boundary and series.space.mesh.topology.dim == 2:
             rims += list(noisy_rim(series))
     noises = [dataclasses.replace(panel, minor=panel.minor or panel.bare) for panel in noises]
@@ -175,19 +196,53 @@ def _mechanism(result: Story) -> tuple[list[Panel], str]:
     if rims and not any(panel.bare for panel in states):
         states = [_marked(panel, rims) for panel in states]
         title += ", with noise on the red boundary"
-    return [*states, _timeline(result, np.array(times)), *noises], title
+    return [*states, *_saddle(result), _timeline(result, np.array(times)), *noises], title
+
+
+def _saddle(result: Story) -> list[Panel]:
+    """The highest climb's edge state, in colours of its own, and where it is unlike the attractor.
+
+    A critical nucleus is often small and faint beside the state that grows from it.
+    """
+    path, climbs = result.path, [ascent for ascent in result.ascents if ascent.kind != "event"]
+    flowing = [name for part in velocities(path) for name in path.names[part]]
+    if not climbs or len(flowing) == len(path.names):
+        return []
+    climb = max(climbs, key=lambda a: np.ptp(np.interp([a.first, a.top], path.times, result.spent)))
+    times, ranges = np.array([climb.first, climb.top]), colour_maps(path)
+    rows = path.array[path.times.searchsorted(times)]
+    pair, top = (Frames(path.space, times[i:], rows[i:], path.names) for i in (0, 1))
+    contrasts = {
+        name: np.ptp(own["clim"]) / np.ptp(whole["clim"])
+        for name, own, whole in zip(path.names, colour_maps(top, widen=False), ranges)
+        if name not in flowing
+    }
+    name = max(contrasts, key=contrasts.__getitem__)
+    if contrasts[name] < _UNIFORM:
+        return []
+    canvas = Canvas(pair := select(pair, {name: None}))
+    title, start = f"{label(name)} at the {climb.name}", canvas.values(times[:1])
+    close = snapshots(canvas, times[1:], [label(name)], colour_maps(pair), [title], start)
+    return [dataclasses.replace(panel, aspect=None) for panel in close]
 
 
 def _timeline(result: Story, times: np.ndarray) -> Panel:
+    """The action spent, with a letter at each of `times`."""
+    axis = result.time_axes()[0]
+
     def draw(axes: Sequence[Axes]) -> None:
         ax, spent = axes[0], np.interp(times, result.path.times, result.spent)
         _shade(ax, result.ascents)
         ax.plot(result.path.times, result.spent, "k")
-        ax.plot(times, spent, "ko", markersize=15, mfc="white", clip_on=False, zorder=3)
-        for letter, point in zip("abcdefghijklmnopqrstuvwxyz", zip(times, spent)):
+        for letter, point in zip(_LETTERS, zip(times, spent)):
+            ax.plot(*point, "ko", markersize=15, mfc="white", clip_on=False, zorder=3)
             ax.text(*point, letter, ha="center", va="center_baseline", fontsize="small")
-        ax.set(xlabel="t", ylabel="action spent")
-        ax.margins(0.04, 0.1)
+        ax.set(ylabel="action spent")
+        ax.margins(y=0.12)
+        ax.locator_params("y", nbins=6, steps=[1, 2, 5, 10])
+        axis.apply(ax, "x")
+        if len(times):  # room for the letters
+            ax.set_xlim(*axis.time(np.array([-0.04, 1.04])))
         if result.ascents:
             ax.legend(loc="lower right")
 

@@ -85,17 +85,18 @@ class Flow:
         return [self.past(saddle + inward), self.past(saddle - inward)]
 
 
-def resting(path: Frames, theta: Frames) -> np.ndarray:
+def resting(path: Frames, theta: Frames | None) -> np.ndarray:
     """Which of the first two variables hardly move, and take none of the action. Collective.
 
     An axis of its own would blow the optimiser's residue in such a variable up into a detour.
     """
     span = np.ptp(uniform_values(path)[:, :2], axis=0)
-    work = span * np.abs(uniform_values(theta)[:, :2]).max(0)  # has the units of an action
+    # This has the units of an action.
+    work = span * (np.abs(uniform_values(theta)[:, :2]).max(0) if theta else 0)
     return (span <= 1e-3 * span.max()) & (work <= 1e-5 * work.max())
 
 
-def window(path: Frames, theta: Frames, count: int = 61) -> tuple[np.ndarray, np.ndarray]:
+def window(path: Frames, theta: Frames | None, count: int = 61) -> tuple[np.ndarray, np.ndarray]:
     """A grid around a path. A variable that rests gets the range of the other. Collective."""
     points = uniform_values(path)[:, :2]
     low, span = points.min(0), np.ptp(points, axis=0)

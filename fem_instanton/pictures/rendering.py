@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pyvista
 
 type Colours = dict[str, Any]  # options of pyvista's add_mesh, with `cmap` and `clim`
+type Extent = tuple[float, float, float, float]  # left, right, bottom, top
 type Layer = tuple[pyvista.DataSet, Colours]
 
 _TRIAL = (
@@ -69,14 +70,14 @@ def render(
         return plotter.screenshot(return_img=True)
 
 
-def flat(dataset: pyvista.DataSet, colours: Colours) -> np.ndarray:
-    """The image of a dataset in the xy plane, which fills it exactly."""
-    x0, x1, y0, y1, _, _ = dataset.bounds
+def flat(dataset: pyvista.DataSet, colours: Colours, extent: Extent | None = None) -> np.ndarray:
+    """The image of a dataset in the xy plane. It or its part `extent` fills the image exactly."""
+    x0, x1, y0, y1 = extent or dataset.bounds[:4]
     scale = 800 / max(x1 - x0, y1 - y0)
     size = max(8, round(scale * (x1 - x0))), max(8, round(scale * (y1 - y0)))
 
     def view(plotter: pyvista.Plotter) -> None:
-        plotter.view_xy()
+        plotter.view_xy(bounds=(x0, x1, y0, y1, *dataset.bounds[4:]))
         plotter.camera.parallel_scale = (y1 - y0) / 2
 
     return render([(dataset, colours | {"lighting": False})], size, view)

@@ -1,15 +1,20 @@
 """What the picture of an instanton tells, and the few times that tell it."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..series.frames import Frames
+from .flows import as_force
 from .panels import change
 from .portrait import Flow
+from .selection import Selection, select
+from .time_axis import TimeAxis
 
 _SNAPSHOTS = 6
+_TAIL = 0.005  # the share of the noise that its picture leaves out at each end
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,10 @@ class Ascent:
     top: float
     kind: str
 
+    @property
+    def name(self) -> str:
+        return "edge state" if self.kind == "restless" else self.kind
+
 
 @dataclass(frozen=True)
 class Story:
@@ -27,7 +36,7 @@ class Story:
 
     title: str
     path: Frames
-    theta: Frames
+    theta: Frames | None
     noises: Sequence[Frames]
     spent: np.ndarray
     target: Frames | None
@@ -35,12 +44,51 @@ class Story:
     ascents: Sequence[Ascent]
     flow: Flow | None
 
+    def showing(self, chosen: Selection) -> "Story":
+        """With the `chosen` fields. Only the state's own have a momentum and a target."""
+        own = not any(chosen.values())
+        theta, target, window = (
+            select(series, chosen) if series and own else None
+            for series in (self.theta, self.target, self.window)
+        )
+        return replace(
+            self,
+            path=select(self.path, chosen),
+            theta=theta,
+            noises=[as_force(noise, self.path) for noise in self.noises],
+            target=target,
+            window=window,
+            flow=self.flow if own and tuple(chosen) == self.path.names else None,
+        )
+
+    @functools.cached_property
+    def progress(self) -> np.ndarray:
+        """The share of the state's change so far, plus that of the action. Collective."""
+        moved = np.append(0, np.cumsum(change(self.path)))
+        return moved / (moved[-1] or 1) + self.spent / (self.spent[-1] or 1)
+
+    def time_axes(self) -> tuple[TimeAxis, TimeAxis]:
+        """That of the path, and that of the noise, which spans only the time in which it acts."""
+        times = self.path.times
+        sizes = np.sqrt(np.abs(np.diff(self.spent) * np.diff(times)))  # as ‖η‖ dt
+        pushed = np.append(0, np.cumsum(sizes + 1e-300))
+        first, last = pushed.searchsorted(np.array([_TAIL, 1 - _TAIL]) * pushed[-1])
+        margin = 1 + (last - first) // 10
+        noisy = slice(max(first - margin, 0), last + margin)
+        noise = TimeAxis.following(times[noisy], pushed[noisy])
+        return TimeAxis.following(times, self.progress), noise
+
+
+def pushes(result: Story) -> np.ndarray:
+    """The times at which to show the noise: the middles of equal shares of the action."""
+    shares = (np.arange(_SNAPSHOTS) + 0.5) / _SNAPSHOTS
+    return np.interp(shares * result.spent[-1], result.spent, result.path.times)
+
 
 def moments(result: Story) -> list[tuple[float, str]]:
     """The times to show, spread by the state's change and the action spent, with their names."""
-    times, moved = result.path.times, np.append(0, np.cumsum(change(result.path)))
-    progress = moved / (moved[-1] or 1) + result.spent / (result.spent[-1] or 1)
-    progress += np.linspace(0, 0.1, len(times))
+    times = result.path.times
+    progress = result.progress + np.linspace(0, 0.1, len(times))
 
     def between(first: float, last: float, count: int, name: str) -> list[tuple[float, str]]:
         low, high = np.interp([first, last], times, progress)
@@ -59,7 +107,7 @@ def moments(result: Story) -> list[tuple[float, str]]:
             chosen += between(ascent.first, ascent.top, 2, "climb")
         elif ascent is not ascents[0] and len(ascents) < 4:
             chosen.append((ascent.first, "attractor"))
-        chosen.append((ascent.top, "edge" if ascent.kind == "restless" else ascent.kind))
+        chosen.append((ascent.top, ascent.name))
     if ascents[-1].kind == "event":
         return chosen
     descent = between(ascents[-1].top, times[-1], int(len(ascents) < 3), "descent")

@@ -12,7 +12,7 @@ from ..runtime.parallel import together
 from ..series.frames import Frames, is_uniform
 from . import rendering, solids
 from .datasets import Canvas, spaced
-from .panels import colour_maps
+from .panels import colour_maps, label
 from .rendering import Colours
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def viewer(series: Frames, frames: int) -> pyvista.Plotter | None:
     """All frames are gathered first, as the other ranks cannot answer the slider."""
     if is_uniform(series):
         raise InputError("These fields do not vary in space, so there is no scene. Use plot.")
-    canvas, colours, times = Canvas(series), colour_maps(series), spaced(series, frames)
+    times, canvas, colours = spaced(series, frames), Canvas(series), colour_maps(series)
     values = canvas.values(times)
     with together(series.comm):
         return None if canvas.grid is None else _scene(canvas, times, values, colours)
@@ -40,14 +40,14 @@ def _scene(
     shown = [canvas.grid.copy() for _ in values]
 
     def move_to(time: float) -> None:
-        frame = np.abs(times - time).argmin()
+        frame = int(np.abs(times - time).argmin())
         for dataset, name, rows, colour in zip(shown, canvas.series.names, values, colours):
             dataset.copy_from(_shape(canvas, name, rows, frame, colour))
 
     move_to(times[0])
     for i, (dataset, name, colour) in enumerate(zip(shown, canvas.series.names, colours)):
         plotter.subplot(*divmod(i, columns))
-        bar = {"title": name, "position_x": 0.2, "n_labels": 2, "fmt": "%.3g"}
+        bar = {"title": label(name), "position_x": 0.2, "n_labels": 2, "fmt": "%.3g"}
         look = {"ambient": 0.3} if canvas.dim == 3 else {"lighting": False, "line_width": 4}
         plotter.add_mesh(dataset, scalars=name, scalar_bar_args=bar, **look, **colour)
         if canvas.dim == 3:

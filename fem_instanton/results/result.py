@@ -10,6 +10,7 @@ import numpy as np
 from ..domains.domain import Domain
 from ..pictures import figures
 from ..pictures.overview import plot_overview
+from ..pictures.selection import Choice, selection
 from ..pictures.story import Ascent, Story
 from ..runtime.files import File
 from ..series.frames import Frames
@@ -129,11 +130,18 @@ class Result:
         plain = {k: v for k, v in values.items() if isinstance(v, float | int | str | None)}
         return plain | {"parameters": self.parameters}
 
-    def plot(self, file: File | None = None, *, model: Model | None = None) -> None:
+    def plot(
+        self, file: File | None = None, *, model: Model | None = None, fields: Choice | None = None
+    ) -> None:
         """Draw the path and its noise, into `file` or on the screen. Collective.
 
-        With its `model`, the phase plane of two variables also gets the flow and the separatrices.
+        Args:
+            file: A picture's name, which ends in .png, .pdf or .svg.
+            model: Gives the phase plane of two variables its flow and its separatrices.
+            fields: The names of those to draw; by default, all that have a time derivative. A dict
+                derives others from NumPy arrays, as `{"|ψ|": lambda a, b: np.hypot(a, b)}` does.
         """
+        chosen = selection(self.path.names, fields, hidden=())
         kind = "Instanton" if self.converged and self.reached else "NOT AN INSTANTON"
         story = Story(
             title=f"{kind}: action {self.action:#.4g}".rstrip("."),
@@ -146,7 +154,7 @@ class Result:
             ascents=self._ascents(),
             flow=None if model is None else flow_around(self.path, self.theta, model),
         )
-        plot_overview(story, file)
+        plot_overview(story.showing(chosen), file)
 
     def _ascents(self) -> list[Ascent]:
         return []

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..domains.fields import fields, local_size
 from ..domains.interpolation import Interpolation, Probe
 from ..pictures import datasets, figures, viewer
+from ..pictures.selection import Choice, select, selection
 from ..runtime.errors import InputError, number, one_of
 from ..runtime.files import File
 from ..runtime.parallel import Comm, await_all
@@ -85,17 +86,19 @@ class Series(Frames):
         *,
         times: Sequence[float] | None = None,
         ax: Axes | None = None,
+        fields: Choice | None = None,
     ) -> None:
         """Draw the fields into `file`, into the matplotlib axes `ax`, or else on the screen.
 
         1D gives a space-time map, 2D snapshots at `times`, and 3D their isosurfaces.
         Only rank 0 draws, so `ax` may be None on the others. It takes one panel.
+        `fields` chooses or derives what to draw, as in `Result.plot`; the default is all.
         """
-        figures.plot_series(self, file, times, ax)
+        figures.plot_series(select(self, selection(self.names, fields)), file, times, ax)
 
-    def animate(self, file: File, *, frames: int = 50) -> None:
-        """Write an animated GIF, with fixed colour ranges."""
-        figures.animate(self, file, frames)
+    def animate(self, file: File, *, frames: int = 50, fields: Choice | None = None) -> None:
+        """Write an animated GIF, with fixed colour ranges. `fields` is as in `plot`."""
+        figures.animate(select(self, selection(self.names, fields)), file, frames)
 
     def viewer(self, *, frames: int = 100) -> pyvista.Plotter | None:
         """An interactive scene with a slider for time, on rank 0. Open it with its `show()`."""

@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from ..domains.domain import Domain
 from ..pictures import legs as pictures
+from ..pictures.selection import Choice, selection
 from ..pictures.story import Ascent
 from ..runtime.files import File
 from .result import Result, Summary, result_fields
@@ -84,8 +85,12 @@ class Transition(Result):
         legs = {name: [_numbers(leg) for leg in getattr(self, name)] for name in ("legs", "others")}
         return super().summary() | legs
 
-    def plot_legs(self, file: File | None = None) -> None:
-        """Draw the action over time, and the edge state of each leg and competitor. Collective."""
+    def plot_legs(self, file: File | None = None, *, fields: Choice | None = None) -> None:
+        """Draw the action over time, and the edge state of each leg and competitor. Collective.
+
+        `fields` chooses what to draw, as in `plot`.
+        """
+        chosen = selection(self.path.names, fields, hidden=())
         drawn = [
             pictures.Climb(
                 f"leg {leg.number + 1}" if leg in self.legs else f"rival to {leg.number + 1}",
@@ -96,7 +101,7 @@ class Transition(Result):
             )
             for leg in (*self.legs, *self.others)
         ]
-        pictures.plot_legs(self.path, self.action_spent, drawn, file)
+        pictures.plot_legs(self.path, self.action_spent, drawn, chosen, file)
 
     def _content(self) -> Content:
         def stored(leg: Leg) -> Content:
