@@ -15,7 +15,11 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def case(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "recipes.md"))
+
+
+@pytest.mark.parametrize("page", list(map(case, filter(examples, PAGES))))
 def test_examples(page, tmp_path):
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
     (tmp_path / "example.py").write_text("\n".join(examples(page)), "utf-8")
