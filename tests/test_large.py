@@ -27,7 +27,7 @@ from fem_instanton.stepping.stepper import Stepper
 def large(monkeypatch):
     monkeypatch.setattr("fem_instanton.placement.meshes.LARGE", 0)
     monkeypatch.setattr("fem_instanton.algebra.inverse.LARGE", 0)
-    for module in ("solving.levels", "transitions.request"):
+    for module in ("action.refinement", "transitions.request"):
         monkeypatch.setattr(f"fem_instanton.{module}.SMALL", 150)
 
 

@@ -6,10 +6,10 @@ from support import ornstein_uhlenbeck, solve
 
 import fem_instanton as fi
 from fem_instanton import library
-from fem_instanton.action.search import Progress, Search, Settings
-from fem_instanton.action.stages import Check, Course, Cross, Lower, Tighten
+from fem_instanton.action.search import Progress, Search, SearchOptions
+from fem_instanton.action.stages import Check, Cross, Lower, Schedule, Tighten
 from fem_instanton.solving.levels import single_level
-from fem_instanton.solving.saved import Ascent, Coarser, pack, unpack
+from fem_instanton.solving.saved import Coarser, SolverState, pack, unpack
 
 DOUBLE_WELL = 3.0356  # spectral; see docs/gallery.md
 VARIANCE = (1 - np.exp(-2)) / 2  # of x' = −x + η at T = 1
@@ -17,7 +17,13 @@ VARIANCE = (1 - np.exp(-2)) / 2  # of x' = −x + η at T = 1
 
 def bench(problem, weight, coordinates="feedback"):
     level = single_level(problem, share=True)
-    search = Search(level.sweeps, level.goal(), Progress(), Settings(coordinates), lambda *_: None)
+    search = Search(
+        level.sweeps,
+        level.terminal_condition(),
+        Progress(),
+        SearchOptions(coordinates),
+        lambda *_: None,
+    )
     search.gauge()
     search.weigh(weight)
     return search
@@ -78,7 +84,7 @@ def test_check_goes_back_to_a_better_path():
 )
 def test_a_checkpoint_keeps_the_stage(stage, end):
     progress = Progress(50.0, None if isinstance(stage, Cross) else 50.0, 1, 77)
-    ascent = Ascent(1, Course(stage, progress, True), Coarser(8, 100, 1.5, 2.0))
+    ascent = SolverState(1, Schedule(stage, progress, True), Coarser(8, 100, 1.5, 2.0))
     assert unpack(pack(ascent) | {"problem": end}) == ascent
 
 

@@ -1,1 +1,1 @@
-"""What is the cheapest noise on one grid?"""
+"""What is the cheapest noise to one terminal condition, to a stated error?"""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..dynamics.metric import TINY
 from ..runtime.parallel import dot
 from ..stepping.native import Tape, loop, pointer
 from ..stepping.sweeps import Steering, Sweeps
@@ -55,7 +56,7 @@ class Feedback(Plain):
     regulator for the one direction of the end state that they move most, and it undoes that.
     """
 
-    cycle = 30
+    cycle = 30  # by then the path has left the one that the regulator was made for
 
     def centre(self) -> np.ndarray:
         sweeps, self.steering = self.sweeps, None
@@ -65,7 +66,7 @@ class Feedback(Plain):
         sums = np.array([np.einsum("ni,ni->n", gain, gain), np.einsum("ni,ni->n", y, reference)])
         squares, level = self.comm.allreduce(sums)
         if np.isfinite(squares).all():
-            later = np.logaddexp.accumulate((np.log(squares + 1e-300) + 2 * logs)[::-1])[::-1]
+            later = np.logaddexp.accumulate((np.log(squares + TINY) + 2 * logs)[::-1])[::-1]
             gain *= np.exp(2 * logs - np.logaddexp(0, later))[:, None]
             self.steering = Steering(gain, y, level.copy())
         return sweeps.z.copy()

@@ -12,6 +12,9 @@ from .coordinates import Feedback
 from .probing import steady_push
 
 _FLAT = 0.02  # the action's own curvature is 1; a shift in time has nearly none
+_FIRST_GAIN = 1e-5  # of the cost, for the first step downhill: small, and well above rounding
+_ANY = 1e100  # SLEPc's tolerance, as any Ritz value below zero is proof enough
+_PUSHES = [0.0, *(sign * 2.0**k for k in range(-2, 7) for sign in (-1, 1))]  # in units of noise
 
 
 class _Product:
@@ -64,14 +67,14 @@ def leave_saddle(feedback: Feedback, vectors: int) -> bool:
     direction = eps.getOperators()[0].createVecRight()
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(1, min(vectors, direction.size))
-    eps.setTolerances(1e100)  # any Ritz value below zero is proof enough
+    eps.setTolerances(_ANY)
     run(eps)
     curvature = eps.getEigenpair(0, direction).real if eps.getConverged() else 0
     eps.destroy()
     if curvature > -_FLAT:
         return False
     start = feedback.current_cost()
-    step = (2e-5 * start / -curvature) ** 0.5 * direction.array.reshape(v.shape)
+    step = (2 * _FIRST_GAIN * start / -curvature) ** 0.5 * direction.array.reshape(v.shape)
     best, scale = min((feedback.cost(v + sign * step), sign) for sign in (-1, 1))
     while (cost := feedback.cost(v + 2 * scale * step)) < best:
         best, scale = cost, 2 * scale
@@ -83,7 +86,6 @@ def leave_plateau(feedback: Feedback, unit: float) -> bool:
     """Move the sweeps off zero noise, where the end condition is flat to second order, like x³."""
     sweeps, feedback.steering = feedback.sweeps, None
     push = unit * steady_push(sweeps)
-    sizes = [0.0, *(sign * 2.0**k for k in range(-2, 7) for sign in (-1, 1))]
-    best = min(sizes, key=lambda size: feedback.cost(size * push))
+    best = min(_PUSHES, key=lambda size: feedback.cost(size * push))
     feedback.cost(best * push)
     return best != 0

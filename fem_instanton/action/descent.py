@@ -10,7 +10,14 @@ from ..runtime.options import petsc_defaults
 from ..runtime.parallel import relay
 from .coordinates import Plain
 
-LONGEST_STEP = 0.25  # of max(4 units, |v|); longer steps leap into far, costly minima
+LONGEST_STEP = 0.25  # of |v|, or else one unit; longer steps leap into far, costly minima
+_ORDER_ONE = 1e-2, 1e2  # the sizes of v that LMVM's first step and its safeguards assume
+_NO_LIMIT = 2**30
+_DEFAULTS = {
+    "tao_ls_type": "armijo",  # it halves a step that blows up; Moré–Thuente gives up
+    "tao_ls_max_funcs": 60,  # halvings, down to rounding
+    "tao_lmvm_mat_lmvm_scale_type": "scalar",
+}
 
 
 def descend(
@@ -20,8 +27,7 @@ def descend(
 
     Whenever `done` is called, and at the end, the sweeps hold the accepted iterate.
     """
-    # LMVM's first step and its safeguards assume numbers of order 1.
-    scale = 1.0 if 1e-2 < unit < 1e2 else unit
+    scale = 1.0 if _ORDER_ONE[0] < unit < _ORDER_ONE[1] else unit
     v = coordinates.centre() / scale
     x = PETSc.Vec().createWithArray(v.ravel(), size=(v.size, None), comm=coordinates.comm)
     accepted, swept, step = x.copy(), x.copy(), x.duplicate()
@@ -50,17 +56,12 @@ def descend(
     def monitor(tao: PETSc.TAO) -> None:
         nonlocal reach
         x.copy(accepted)
-        reach = LONGEST_STEP * max(4 * unit / scale, x.norm())
+        reach = max(unit / scale, LONGEST_STEP * x.norm())
         if done(sweep(x), scale * tao.getSolutionStatus()[2]):
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
 
     tao = PETSc.TAO().create(coordinates.comm)
-    defaults = {
-        "tao_ls_type": "armijo",  # it halves a step that blows up; Moré–Thuente gives up
-        "tao_ls_max_funcs": 60,
-        "tao_lmvm_mat_lmvm_scale_type": "scalar",
-        "tao_lmvm_mat_lmvm_hist_size": history,
-    }
+    defaults = _DEFAULTS | {"tao_lmvm_mat_lmvm_hist_size": history}
     try:
         with petsc_defaults(defaults), relay():
             tao.setType("lmvm")
@@ -68,8 +69,8 @@ def descend(
             tao.setGradient(gradient)
             tao.setMonitor(monitor)
             tao.setTolerances(gatol=0, grtol=0, gttol=0)
-            tao.setMaximumIterations(2**30)
-            tao.setMaximumFunctionEvaluations(2**30)
+            tao.setMaximumIterations(_NO_LIMIT)
+            tao.setMaximumFunctionEvaluations(_NO_LIMIT)
             tao.setFromOptions()
             tao.solve(x)
         sweep(accepted)

@@ -20,6 +20,8 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import dot
 from ..stepping.sweeps import Sweeps
 
+_CANCELS = 1e-8  # a sum so far under its terms is zero
+
 
 class TargetPenalty:
     """r = F(φ(T) − target). States come with ghosts; covectors hold owned values."""
@@ -108,7 +110,7 @@ class EventPenalty:
         for field in discrete.floating:
             slope = self.slope(u)[discrete.field_of[: discrete.owned] == field]
             total, size = discrete.comm.allreduce(np.array([slope.sum(), np.abs(slope).sum()]))
-            if abs(total) > 1e-8 * size:
+            if abs(total) > _CANCELS * size:
                 raise InputError(
                     f"The field {discrete.model.names[field]!r} is fixed only up to a constant, "
                     "which the observable depends on. Use a difference of two of its values."

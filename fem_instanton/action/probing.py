@@ -6,6 +6,11 @@ from ..runtime.parallel import norm
 from ..stepping.sweeps import Sweeps
 from .penalties import Penalty
 
+_AIM = 0.06  # of the miss: a unit moves the end noticeably, and nearly linearly
+_RANGE = 1e-3, 0.3  # of that share, within which a trial will do
+_RAISE, _RAISES = 30, 12  # which span the 18 decades that units may differ by
+_LOWER, _LOWERINGS = 3, 100  # more gently, as a model that saturates hides how far off it is
+
 
 def steady_push(sweeps: Sweeps) -> np.ndarray:
     """A noise of norm 1, random in space and constant in time."""
@@ -23,7 +28,7 @@ def noise_unit(sweeps: Sweeps, penalty: Penalty, miss: float) -> float:
     push = sweeps.adjoint(penalty.gradient(free) / (-penalty.weight * miss))
     gain = norm(sweeps.comm, push)
     if 0 < gain < np.inf:
-        push, size = push / gain, 0.06 * miss / gain
+        push, size = push / gain, _AIM * miss / gain
     else:  # the end is flat at zero noise, like x³
         push, size = steady_push(sweeps), 1.0
 
@@ -33,13 +38,13 @@ def noise_unit(sweeps: Sweeps, penalty: Penalty, miss: float) -> float:
 
     # The linear estimate is far off where the gain is rounding error, or the model saturates.
     share = moved(size)
-    for _ in range(12):
-        if share > 1e-3:
+    for _ in range(_RAISES):
+        if share > _RANGE[0]:
             break
-        share = moved(size := 30 * size)
-    for _ in range(100):
-        if share < 0.3:
+        share = moved(size := _RAISE * size)
+    for _ in range(_LOWERINGS):
+        if share < _RANGE[1]:
             break
-        share = moved(size := size / 3)
+        share = moved(size := size / _LOWER)
     sweeps.forward(0 * push)
     return 0.0 if share == 0 else size

@@ -12,7 +12,9 @@ from ..runtime.parallel import dot
 from .coordinates import Feedback
 from .penalties import EventPenalty
 
-_HALVINGS = 20
+_HALVINGS = 20  # of a step, after which the gradient is rounding error
+_GROWTH = 8  # the most that a step lengthens, where the curvature is near zero
+_SECANT_STEPS = 3  # onto a threshold that is close already
 
 
 def relax(feedback: Feedback, refit: bool, done: Callable[[float, float], bool]) -> None:
@@ -38,7 +40,7 @@ def relax(feedback: Feedback, refit: bool, done: Callable[[float, float], bool])
         del gradient  # before the next one is made
         # Barzilai and Borwein's length: the inverse of the curvature that this step met.
         curvature = 2 * (lower - cost + length * square) / (length**2 * square)
-        cost, length = lower, 1 / max(curvature, 1 / (8 * length))
+        cost, length = lower, 1 / max(curvature, 1 / (_GROWTH * length))
 
 
 def land(feedback: Feedback, penalty: EventPenalty, met: Callable[[], bool]) -> None:
@@ -51,7 +53,7 @@ def land(feedback: Feedback, penalty: EventPenalty, met: Callable[[], bool]) -> 
     if not (steering := feedback.steering) or steering.level is None:
         return
     response = penalty.weight**-0.5  # of the observable to the regulator's level
-    for _ in range(3):
+    for _ in range(_SECANT_STEPS):
         steering.level -= (change := miss / response)
         if feedback.cost(v) == np.inf or abs(left := penalty.residual(feedback.end)) >= abs(miss):
             steering.level += change

@@ -1,4 +1,4 @@
-"""The bench on which the stages of a search work: one level's cost, and its minimisation."""
+"""The minimisation of one cost on one time grid, which every stage and refinement calls."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,26 +10,33 @@ from ..runtime.parallel import norm
 from ..stepping.sweeps import Sweeps
 from .coordinates import COORDINATES, Feedback, Plain
 from .descent import descend
-from .goals import Goal, Standing
 from .penalties import EventPenalty
 from .probing import noise_unit
 from .relaxation import land, relax
-
-_ROUGH = 1e-2  # the relative tolerance at a penalty that is only passed through
-_POLISHED = 5e-4, 5e-3  # and its range on a level that refines another
-RELAXATIONS = 10  # gradient steps, after which such a level calls in LMVM
-FLAT = "the cost has long been flat"
+from .status import Shortfall, Status
+from .terminal import Standing, TerminalCondition
 
 
 @dataclass(frozen=True)
-class Settings:
+class SearchOptions:
+    """Tolerances of the gradient are relative to the norm of the noise, unless said otherwise."""
+
     coordinates: str = "feedback"
     history: int = 20  # LMVM's; with 0, gradient steps take its place
     max_iterations: int = 10_000
-    tolerance: float | None = None  # of the gradient's norm
+    tolerance: float | None = None  # of the gradient's norm itself
     flat_span: int = 600  # so many iterations that gain no more than
     flat_gain: float = 2e-4  # this share of the cost end a minimisation
     refines: float | None = None  # the action of a coarser level, which this one only polishes
+    rough: float = 1e-2  # the tolerance at a penalty that is only passed through
+    polished: tuple[float, float] = (5e-4, 5e-3)  # and its range on a level that refines another
+    polish_share: float = (
+        0.1  # what is left to gain there is half its square, of the level's change
+    )
+    relaxations: int = 10  # gradient steps, after which such a level calls in LMVM
+    least: float = 1e-12  # of the unit: the tolerance at zero noise
+    stalled: float = 1e-13  # of the cost: a cycle that gains less has met rounding error
+    units: float = 10  # in the noise of a path that is under way
 
 
 @dataclass
@@ -52,34 +59,39 @@ class Held:
     shift: np.ndarray | float
 
 
-type Watch = Callable[[Standing, float, float], None]
+type Watch = Callable[["Search", Standing, float, float], None]
 
 
 class Search:
-    """Minimises the cost of `goal`, from the path that the sweeps hold.
+    """Minimises the cost of `terminal`, from the path that the sweeps hold.
 
-    `watch(standing, cost, gradient norm)` is called at every iterate.
+    `watch(search, standing, cost, gradient norm)` is called at every iterate.
 
     Attributes:
-        failure: Why the last minimisation did not converge, if so.
+        status: How the last minimisation ended.
         slope: The last gradient's norm.
     """
 
     def __init__(
-        self, sweeps: Sweeps, goal: Goal, progress: Progress, settings: Settings, watch: Watch
+        self,
+        sweeps: Sweeps,
+        terminal: TerminalCondition,
+        progress: Progress,
+        options: SearchOptions,
+        watch: Watch,
     ) -> None:
-        self.sweeps, self.goal, self.penalty = sweeps, goal, goal.penalty
-        self.progress, self.settings, self.watch = progress, settings, watch
-        self.coordinates = COORDINATES[settings.coordinates](sweeps, self.penalty)
+        self.sweeps, self.terminal, self.penalty = sweeps, terminal, terminal.penalty
+        self.progress, self.options, self.watch = progress, options, watch
+        self.coordinates = COORDINATES[options.coordinates](sweeps, self.penalty)
         self.feedback = (
             self.coordinates
             if isinstance(self.coordinates, Feedback)
             else Feedback(sweeps, self.penalty)
         )
-        self.failure: str | None = None
+        self.status = Status.CONVERGED
         self.held: Held | None = None
         self.slope, self.unit = 0.0, 0.0
-        self._loosest = _POLISHED[1]
+        self._loosest = options.polished[1]
 
     @property
     def end(self) -> np.ndarray:
@@ -87,27 +99,37 @@ class Search:
 
     @property
     def standing(self) -> Standing:
-        return self.goal.standing(self.end, self.feedback.action())
+        return self.terminal.standing(self.end, self.feedback.action())
 
     @property
     def exhausted(self) -> bool:
-        return self.progress.iterations >= self.settings.max_iterations
+        return self.progress.iterations >= self.options.max_iterations
+
+    @property
+    def shortfall(self) -> Shortfall | None:
+        standing, wanted, crossed_at = self.standing, self.terminal.wanted, self.progress.crossed_at
+        allowed = self.terminal.allowed(self.end, standing.action)
+        laggards = tuple(self.terminal.laggards(self.end))
+        if standing.miss <= allowed and not laggards:
+            return None
+        higher = crossed_at if wanted and crossed_at and crossed_at > wanted else None
+        return Shortfall(standing.miss, allowed, laggards, standing.crossed, higher)
 
     def tolerance(self, rough: bool = False) -> float:
         size = norm(self.sweeps.comm, self.sweeps.z)
-        accuracy = self.goal.accuracy
-        if self.settings.refines:
-            # What is left to gain, about half the gradient's square, is 1 % of this level's change.
-            change = abs(0.5 * size**2 / self.settings.refines - 1)
-            accuracy = max(accuracy, np.clip(0.1 * change**0.5, _POLISHED[0], self._loosest))
-        tolerance = self.settings.tolerance or max(accuracy * size, 1e-12 * self.unit)
-        return max(tolerance, _ROUGH * size) if rough else tolerance
+        accuracy = self.terminal.accuracy
+        if self.options.refines:
+            change = abs(0.5 * size**2 / self.options.refines - 1)
+            wanted = self.options.polish_share * change**0.5
+            accuracy = max(accuracy, np.clip(wanted, self.options.polished[0], self._loosest))
+        tolerance = self.options.tolerance or max(accuracy * size, self.options.least * self.unit)
+        return max(tolerance, self.options.rough * size) if rough else tolerance
 
     def gauge(self) -> bool:
         """Take the `unit` of noise from the path. False if no noise moves the noise-free run."""
-        self.unit = norm(self.sweeps.comm, self.sweeps.z) / 10
+        self.unit = norm(self.sweeps.comm, self.sweeps.z) / self.options.units
         if self.unit == 0:
-            self.unit = noise_unit(self.sweeps, self.penalty, self.goal.free_miss)
+            self.unit = noise_unit(self.sweeps, self.penalty, self.terminal.free_miss)
         return self.unit > 0
 
     def weigh(self, weight: float) -> None:
@@ -119,19 +141,19 @@ class Search:
     def note(self, cost: float, slope: float) -> None:
         """Report an iterate, and hold on to it if it is the best."""
         standing, self.slope = self.standing, slope
-        if self.held is None or self.goal.prefers(standing, self.held.standing):
+        if self.held is None or self.terminal.prefers(standing, self.held.standing):
             z = self.held.z if self.held else np.empty_like(self.sweeps.z)
             z[:] = self.sweeps.z
             self.held = Held(standing, z, self.penalty.weight, self.penalty.shift)
-        self.watch(standing, cost, slope)
+        self.watch(self, standing, cost, slope)
 
     def recall(self) -> bool:
         """Go back to the held path, if that is clearly better."""
         held = self.held
-        if not (held and self.goal.regrets(self.standing, held.standing, self.end)):
+        if not (held and self.terminal.regrets(self.standing, held.standing, self.end)):
             return False
         self.sweeps.forward(held.z)
-        self.weigh(self.goal.wanted or held.weight)
+        self.weigh(self.terminal.wanted or held.weight)
         self.penalty.shift = held.shift
         return True
 
@@ -147,10 +169,10 @@ class Search:
             self.note(cost, slope)
             return done(count, cost) or self.exhausted or count >= coordinates.cycle
 
-        if not self.settings.history:
+        if not self.options.history:
             relax(self.feedback, True, monitor)
             return PETSc.TAO.Reason.CONVERGED_USER
-        return descend(coordinates, self.settings.history, self.unit, monitor)
+        return descend(coordinates, self.options.history, self.unit, monitor)
 
     def polish(self) -> bool:
         """Whether a few gradient steps settle the path."""
@@ -163,7 +185,7 @@ class Search:
             self.note(cost, slope)
             # A constraint is met by steps that a loose tolerance would not ask for.
             settled = slope <= self.tolerance() and (count > 0 or self.standing.met)
-            return settled or count >= RELAXATIONS or self.exhausted
+            return settled or count >= self.options.relaxations or self.exhausted
 
         relax(self.feedback, False, monitor)
         near = self.slope <= self.tolerance() and self.standing.crossed and not self.standing.met
@@ -172,19 +194,19 @@ class Search:
             count = -1
             relax(self.feedback, False, monitor)
         if self.slope > self.tolerance():  # the guess was not close, and may lie on a plateau
-            self._loosest = _POLISHED[0]
+            self._loosest = self.options.polished[0]
         return self.slope <= self.tolerance()
 
     def minimise(
         self, *, rough: bool = False, patience: float = np.inf, feedback: bool = False
     ) -> None:
-        """Run cycles of LMVM at the penalty in force, and set `failure`.
+        """Run cycles of LMVM at the penalty in force, and set `status`.
 
         It gives up after `patience` iterations without the transition.
         """
         coordinates = self.feedback if feedback else self.coordinates
-        if self.settings.refines and coordinates is self.feedback and self.polish():
-            self.failure = None
+        if self.options.refines and coordinates is self.feedback and self.polish():
+            self.status = Status.CONVERGED
             return
         deadline, stalls, length = self.progress.iterations + patience, 0, 0
 
@@ -199,8 +221,9 @@ class Search:
             length = count
             return settled() or overdue()
 
-        self.failure, mark, marked_at = None, coordinates.current_cost(), self.progress.iterations
-        while self.failure is None:
+        self.status = Status.CONVERGED
+        mark, marked_at = coordinates.current_cost(), self.progress.iterations
+        while not self.status.failed:
             before = coordinates.current_cost()
             reason = self.descend(coordinates, done)
             # Old coordinates can hide a gradient, so only a fresh cycle's word counts.
@@ -209,19 +232,17 @@ class Search:
             if reason > 0 and reason != PETSc.TAO.Reason.CONVERGED_USER:
                 return  # by a tolerance among PETSc's options
             cost = coordinates.current_cost()
-            stalls = stalls + 1 if cost >= before * (1 - 1e-13) else 0
-            if cost < mark * (1 - self.settings.flat_gain):
+            stalls = stalls + 1 if cost >= before * (1 - self.options.stalled) else 0
+            if cost < mark * (1 - self.options.flat_gain):
                 mark, marked_at = cost, self.progress.iterations
             if self.exhausted:
-                self.failure = (
-                    f"it stopped at the limit of {self.settings.max_iterations} iterations"
-                )
+                self.status = Status.MAX_ITERATIONS
             elif overdue():
-                self.failure = "it found no way to the target"
+                self.status = Status.NOT_CROSSED
             elif stalls == 2:
-                self.failure = "the line search found no lower cost"
+                self.status = Status.LINE_SEARCH_FAILED
             elif (
                 coordinates is self.feedback
-                and self.progress.iterations >= marked_at + self.settings.flat_span
+                and self.progress.iterations >= marked_at + self.options.flat_span
             ):
-                self.failure = FLAT
+                self.status = Status.STAGNATED

@@ -11,10 +11,11 @@ from ..results.series import Series
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import in_step, one_thread
 from ..statement.model import Model
-from .basins import Attractor
-from .edges import Bracket, Tracker
+from .attractors import Attractor
+from .edges import Bracket
 from .landscape import survey
 from .placed import at_home, placed
+from .tracking import EdgeTracker
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,10 +47,10 @@ def edge_state(model: Model, start: State, end: State) -> EdgeState:
     here, comm, edge = placed(model, start, end), model.domain.comm, None
     with one_thread(), in_step(comm):
         if here:
-            land = survey(here.discrete, *here.states)
+            land = survey(here.discrete, here.states[0], here.states[1])
             if not isinstance(land.goal, Attractor):
                 raise InputError("The end is a saddle already. Give a state in another basin.")
-            tracker = Tracker(land.basins, land.home)
+            tracker = EdgeTracker(land.basins, land.home)
             edge = next(iter(tracker.edges(Bracket(land.home.state, land.goal.state))), None)
             if not edge:
                 raise SolverError("The boundary between the two basins could not be followed.")

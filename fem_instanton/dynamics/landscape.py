@@ -6,13 +6,28 @@ import numpy as np
 
 from ..algebra.discretisation import Discretisation
 from ..runtime.errors import InputError
-from .basins import Attractor, Basins, Fate, Saddle
-from .flow import Flow, Gear
+from .attractors import Attractor, Saddle
+from .basins import Basins, Classification
+from .controller import StepOptions, StepSize
+from .flow import Flow
 from .linear import Scales
 from .metric import Metric
 
-_PATIENCE = 1500  # stretches
-_PROBES = 48
+
+@dataclass(frozen=True)
+class SurveyOptions:
+    patience: int = 1500  # segments for the two given states, whose runs are made only once
+    saddle_reach: float = 5e-3  # an end that is given to three digits may be meant as a saddle
+    same_amount: float = 0.05  # of a conserved quantity: a rough state may be off by so much
+    folds: float = 4  # e-folds in a segment, for an attractor that has no eigenvalue
+    first_steps: int = 16  # in the relaxation time, with which runs begin,
+    first_level: int = 10  # unless that is so many doublings above the fastest rate's step
+    probes: int = 48  # random noises, which give the fluctuations to about 10 %
+    negligible: float = 1e-2  # a range so far under the others, for its stirring, is an error
+    stirred: float = 0.5  # the weight of the stirring against a range, so that a range prevails
+
+
+OPTIONS = SurveyOptions()
 
 
 @dataclass(frozen=True)
@@ -37,31 +52,36 @@ class Landscape:
         flow.metric = Metric(flow.discrete, units)
 
 
-def survey(discrete: Discretisation, start: np.ndarray, end: np.ndarray | None) -> Landscape:
+def survey(
+    discrete: Discretisation,
+    start: np.ndarray,
+    end: np.ndarray | None,
+    steps: StepOptions | None = None,
+) -> Landscape:
     if not discrete.model.forms.autonomous:
         raise InputError("A model that depends on time has no attractors to go between. Use solve.")
     sizes = discrete.sizes(start) if end is None else discrete.sizes(end - start)
     if not sizes[discrete.evolving].any():
         sizes = discrete.sizes(start)
-    scales = Scales(discrete, discrete.jacobian(start))
-    basins = Basins(Flow(discrete, start, Metric(discrete, scales.filled(sizes))))
-    fates = [_settled(basins, start, "start")]
-    home = fates[0].attractor
+    scales, steps = Scales(discrete, discrete.jacobian(start)), steps or StepOptions()
+    basins = Basins(Flow(discrete, start, Metric(discrete, scales.filled(sizes)), steps))
+    runs = [_settled(basins, start, "start")]
+    home = runs[0].attractor
     if not home:
-        raise _unstable(fates[0].saddle)
+        raise _unstable(runs[0].saddle)
     goal: Attractor | Saddle | None = None
     if end is not None:
-        goal = basins.rest_near(end, 5e-3)
+        goal = basins.rest_near(end, OPTIONS.saddle_reach)
         if not isinstance(goal, Saddle):
-            lasting = basins.lasting(home, end)
-            if basins.flow.metric.peak(lasting) > 0.05 and home.moments is None:
+            surplus = basins.conserved(home, end)
+            if basins.flow.metric.peak(surplus) > OPTIONS.same_amount and home.moments is None:
                 raise InputError(
                     "The start and the end differ in a quantity that the drift conserves, so no "
                     "edge lies between them. Give both the same amount of it. If it is nonlinear, "
                     "like the length of a spin m, add a drift that restores it, as (1 − |m|²) m."
                 )
-            fates.append(_settled(basins, end - lasting * (home.moments is None), "end"))
-            goal = fates[1].attractor or fates[1].saddle
+            runs.append(_settled(basins, end - surplus * (home.moments is None), "end"))
+            goal = runs[1].attractor or runs[1].saddle
         if goal is home:
             raise InputError(
                 f"The start and the end lie in one basin: both run to the same {home.kind}. "
@@ -70,46 +90,49 @@ def survey(discrete: Discretisation, start: np.ndarray, end: np.ndarray | None) 
     states = [home.orbit.states, *([] if goal is None else [goal.state[None]])]
     states += [goal.orbit.states] if isinstance(goal, Attractor) else []
     ranges = discrete.sizes(np.ptp(np.vstack(states), axis=0))
-    time = -1 / home.slowest.real if home.slowest else fates[0].stretches[-1].orbit.duration
-    quick = 1 / abs(home.slowest or 4 / time)
+    time = -1 / home.slowest.real if home.slowest else runs[0].segments[-1].orbit.duration
+    quick = 1 / abs(home.slowest or OPTIONS.folds / time)
     fluctuations = _fluctuations(basins.flow, home.state, quick)
     units = _units(discrete, ranges, fluctuations, scales)
-    flow = Flow(discrete, home.state, Metric(discrete, units))
-    flow.first = Gear(int(np.clip(np.log2(quick / flow.dt(Gear(0))) - 4, 0, 10)))
+    flow = Flow(discrete, home.state, Metric(discrete, units), steps)
+    level = np.log2(quick / OPTIONS.first_steps / flow.dt(StepSize(0)))
+    flow.first = StepSize(int(np.clip(level, 0, OPTIONS.first_level)))
     return Landscape(Basins(flow, basins.known), home, goal, fluctuations, time)
 
 
-def _settled(basins: Basins, u: np.ndarray, which: str) -> Fate:
-    fate = basins.fate(u, _PATIENCE // 5)
-    if not (fate.attractor or fate.saddle or fate.escaped):
-        if basins.is_chaotic(fate):
+def _settled(basins: Basins, u: np.ndarray, which: str) -> Classification:
+    found = basins.classify(u)
+    if not (found.settled or found.escaped):
+        if basins.is_chaotic(found):
             raise InputError(
                 f"The {which} runs to a chaotic attractor. A transition needs a steady state, a "
                 "cycle or a travelling wave; for a fixed time, use solve."
             )
-        fate = basins.fate(fate.stretches[-1].orbit.states[-1], _PATIENCE)
-    if fate.escaped:
+        found = basins.classify(found.segments[-1].orbit.states[-1], OPTIONS.patience)
+    if found.escaped:
         raise InputError(f"The {which} leads to no attractor: its run blows up or leaves for good.")
-    if not (fate.attractor or fate.saddle):
+    if not found.settled:
         raise InputError(
             f"The {which} leads to no attractor that is a steady state, a cycle or a travelling "
-            f"wave: its run has not settled after a time of {fate.run.duration:.3g}."
+            f"wave: its run has not settled after a time of {found.run.duration:.3g}."
         )
-    return fate
+    return found
 
 
 def _unstable(saddle: Saddle | None) -> InputError:
     assert saddle
     return InputError(
         "The start is no attractor: its run rests at an unstable state, with the eigenvalue "
-        f"{saddle.modes.values[0].real:+.3g}. Start off that state, and off its symmetries."
+        f"{saddle.rate:+.3g}. Start off that state, and off its symmetries."
     )
 
 
 def _fluctuations(flow: Flow, u: np.ndarray, time: float) -> np.ndarray:
     """From random noises that last for about the `time` in which the state relaxes."""
-    sweeps, random = flow.held_at(u, time / 2), np.random.default_rng(flow.discrete.comm.rank)
-    responses = (sweeps.tangent(random.standard_normal(sweeps.z.shape))[0] for _ in range(_PROBES))
+    sweeps, random = flow.held_at(u, time), np.random.default_rng(flow.discrete.comm.rank)
+    responses = (
+        sweeps.tangent(random.standard_normal(sweeps.z.shape))[0] for _ in range(OPTIONS.probes)
+    )
     return np.sqrt(np.nan_to_num(sum(response**2 for response in responses), posinf=0))
 
 
@@ -121,7 +144,6 @@ def _units(
     both = (ranges > 0) & (stirred > 0)
     if not both.any():
         return scales.filled(ranges if ranges.any() else stirred)
-    # A range far under the others, against the stirring, is no more than an optimiser's error.
     ratios = ranges[both] / stirred[both]
-    ratios = ratios[ratios > 1e-2 * ratios.max()]
-    return scales.filled(np.maximum(ranges, 0.5 * ratios.min() * stirred))
+    ratios = ratios[ratios > OPTIONS.negligible * ratios.max()]
+    return scales.filled(np.maximum(ranges, OPTIONS.stirred * ratios.min() * stirred))

@@ -6,9 +6,11 @@ import numpy as np
 
 from ..algebra.discretisation import Discretisation
 
+TINY = 1e-300  # keeps a quotient finite where both of its terms vanish
+
 
 class Metric:
-    """Measures differences of states, or rows of them, against the `scales` of the fields.
+    """A weighted L² norm of differences of states, or rows of them, in the fields' `scales`.
 
     Algebraic fields do not count.
     """

@@ -8,15 +8,17 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..action.iterate import Iterate
+from ..action.journal import Journal
+from ..action.supervisor import Supervisor
 from ..algebra.discretisation import Discretisation
-from ..dynamics.basins import Attractor, Saddle
+from ..dynamics.attractors import Attractor, Saddle
 from ..dynamics.landscape import survey
 from ..placement.pool import TaskPool
 from ..runtime.errors import SolverError
-from ..solving.journal import Journal
-from ..transitions.attempts import Attempt
-from ..transitions.exits import Explorer
-from ..transitions.ledger import Ledger
+from ..transitions.exits import ExitSearch
+from ..transitions.options import EXITS
+from ..transitions.state import SearchState
 from .escape import Escape, Pass
 
 RIVAL = 1.5  # times a leg's action: a dearer way adds nothing where the formula holds
@@ -64,8 +66,8 @@ class Detours:
     ) -> None:
         land = survey(discrete, places[0], places[-1])
         self._basins, self._flow, self._end = land.basins, land.basins.flow, len(actions)
-        ledger = Ledger(self._flow, TaskPool(MPI.COMM_SELF), Journal(False), None, None)
-        self._explorer = Explorer(land, ledger, tolerance)
+        state = SearchState(self._flow, TaskPool(MPI.COMM_SELF), Supervisor(Journal(False)))
+        self._search = ExitSearch(land, state, tolerance)
         self._attractors = [self._attractor(place) for place in places]
         self._free = [*actions, 0.0]  # for each attractor, the action of a way with no excess
         self._window, self._tolerance = (RIVAL - 1) * max(actions), tolerance
@@ -87,44 +89,46 @@ class Detours:
             return
         self._seen.append((origin, saddle))
         beyond = self._beyond(self._attractors[origin], saddle)
-        way, attempt = self._climbed(origin, saddle, beyond)
-        if (excess := attempt.action - self._free[origin]) > self._window:
+        way, iterate = self._climbed(origin, saddle, beyond)
+        if (excess := iterate.action - self._free[origin]) > self._window:
             return
         if new := beyond not in self._attractors:
             if len(self._attractors) > self._end + _SIDES[self._flow.discrete.is_sde]:
                 raise SolverError("They lead to too many attractors.")
             self._attractors.append(beyond)
         target = self._attractors.index(beyond)
-        self._link(origin, target, way, attempt)
+        self._link(origin, target, way, iterate)
         if not new:
             self._pending.append((target, saddle))
             return
         way, back = self._climbed(target, saddle, self._attractors[origin])
         self._link(target, origin, way, back)
         self._free.append(back.action - excess)
-        for edge in self._explorer.edges(beyond, self._attractors[self._end].state, 12):
+        for edge in self._search.edges(
+            beyond, self._attractors[self._end].state, EXITS.later_rounds
+        ):
             if edge.beyond:
                 self._pending.append((target, edge.orbit.states[0]))
 
-    def _climbed(self, origin: int, saddle: np.ndarray, beyond: Attractor) -> tuple[Pass, Attempt]:
+    def _climbed(self, origin: int, saddle: np.ndarray, beyond: Attractor) -> tuple[Pass, Iterate]:
         start = self._attractors[origin].state
         way = Pass(self._flow.discrete, start, saddle, beyond.state, self._journal)
         return way, way.found()
 
-    def _link(self, origin: int, target: int, way: Pass, attempt: Attempt) -> None:
-        escape, mirrored = way.escape(way.polished(attempt, self._tolerance), self._tolerance)
+    def _link(self, origin: int, target: int, way: Pass, iterate: Iterate) -> None:
+        escape, mirrored = way.escape(way.polished(iterate, self._tolerance), self._tolerance)
         escape = replace(escape, log_factor=escape.log_factor + math.log(len(mirrored)))
         self._seen += [(origin, path[-1]) for path in mirrored]
         self._links.append(Link(origin, target, escape))
 
     def _beyond(self, home: Attractor, edge: np.ndarray) -> Attractor:
         saddle = self._basins.rest_near(edge, 0.05)
-        border = isinstance(saddle, Saddle) and self._explorer.tracker(home).bordering(saddle)
+        border = isinstance(saddle, Saddle) and self._search.tracker(home).bordering(saddle)
         if not border:
             raise SolverError("One leads over an edge that is no saddle.")
         return self._attractor(2 * border.sides.outside - border.sides.inside)
 
     def _attractor(self, u: np.ndarray) -> Attractor:
-        if not (attractor := self._basins.fate(u).attractor):
+        if not (attractor := self._basins.classify(u).attractor):
             raise SolverError("One leads to no attractor.")
         return attractor

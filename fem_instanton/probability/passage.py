@@ -7,6 +7,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from ..action.journal import Journal
 from ..action.penalties import EventPenalty
 from ..algebra.discretisation import discretise
 from ..algebra.equations import Equations
@@ -21,7 +22,6 @@ from ..runtime.errors import InputError, SolverError, counting, fraction, one_of
 from ..runtime.parallel import Comm, one_thread, together, warn
 from ..series.frames import carry
 from ..solving.guesses import require_fit
-from ..solving.journal import Journal
 from ..statement.ends import Event
 from ..statement.model import Model
 from ..statement.problem import observable

@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..action.journal import Journal
+from ..action.supervisor import supervised
+from ..action.trajectory import Trajectory, interpolated, spaces_on
 from ..algebra.discretisation import Discretisation, discretise
 from ..algebra.equations import Equations
 from ..dynamics.placed import require_model
@@ -15,9 +18,8 @@ from ..placement.ranks import place, ranks_for
 from ..results.transition import Leg, Transition
 from ..runtime.errors import InputError, SolverError, positive
 from ..runtime.files import File
-from ..runtime.parallel import Comm, in_step, one_thread, warn
-from ..series.frames import Frames, carry
-from ..solving.journal import Journal
+from ..runtime.parallel import Comm, in_step, warn
+from ..series.frames import Frames, rows_between
 from ..statement.model import Model
 from .escape import Escape, Pass
 from .kinks import KINK, crosses_a_kink
@@ -130,18 +132,17 @@ def rate(
                 f"The formula needs a start and an edge that rest, and leg {leg.number + 1} goes "
                 f"from a {leg.start_kind} over a {leg.kind} edge.{_SAMPLE}"
             )
-    journal = Journal(bool(progress) and comm.rank == 0)
     ranks = ranks_for(model, model.domain.layout.cell_count, [], all_ranks)
     first = result.path.at(result.times[0])
     discrete = discretise(Equations(model), place(model.domain, ranks), states=[first])
     rivals = [o for o in result.others if o.action < RIVAL * result.legs[o.number].action]
-    climbs = [_brought(model, leg, discrete) for leg in (*result.legs, *rivals)]
-    last = Frames(result.path.space, result.times[-1:], result.path.array[-1:], model.names)
-    end, found = carry(comm, last, discrete and discrete.space), None
-    with one_thread(), in_step(comm):
-        if discrete and end:
-            placed = [climb for climb in climbs if climb]
-            found = _network(discrete, placed, len(result.legs), end.array[0], tolerance, journal)
+    last = rows_between(result.path, len(result.times) - 1, len(result.times))
+    given = [_Way.of(leg) for leg in (*result.legs, *rivals)], last
+    placed, found = interpolated(comm, given, spaces_on(discrete)), None
+    with supervised(comm, progress) as supervisor, in_step(comm):
+        if discrete and placed:
+            ways, end = placed[0], placed[1].array[0]
+            found = _network(discrete, ways, len(result.legs), end, tolerance, supervisor.journal)
     links, mechanisms, uncounted, kinked = comm.bcast(found)
     if uncounted and has_likely_detour(result):
         warn(
@@ -160,36 +161,27 @@ def rate(
 
 
 @dataclass(frozen=True)
-class _Climb:
-    """A leg on the working ranks."""
+class _Way:
+    """A leg on any mesh."""
 
     number: int
     action: float
     images: int
     same_end: bool
-    path: Frames
-    noises: list[Frames]
-    edge: np.ndarray
+    trajectory: Trajectory
+    edge: Frames
 
-
-def _brought(model: Model, leg: Leg, discrete: Discretisation | None) -> _Climb | None:
-    comm, space = model.domain.comm, discrete and discrete.space
-    assert leg.edge
-    edge = Frames(leg.path.space, np.zeros(1), leg.edge.x.array[None], model.names)
-    path, top = (carry(comm, frames, space) for frames in (leg.path, edge))
-    noises = [
-        carry(comm, noise, discrete and discrete.space_of(source.eta))
-        for noise, source in zip(leg.noise.values(), model.forms.sources)
-    ]
-    if not (path and top):
-        return None
-    pushes = list(filter(None, noises))
-    return _Climb(leg.number, leg.action, leg.images, leg.same_end, path, pushes, top.array[0])
+    @classmethod
+    def of(cls, leg: Leg) -> "_Way":
+        assert leg.edge
+        edge = Frames(leg.path.space, np.zeros(1), leg.edge.x.array[None], leg.path.names)
+        climb = Trajectory(leg.path, dict(leg.noise))
+        return cls(leg.number, leg.action, leg.images, leg.same_end, climb, edge)
 
 
 def _network(
     discrete: Discretisation,
-    climbs: list[_Climb],
+    climbs: list[_Way],
     legs: int,
     end: np.ndarray,
     tolerance: float,
@@ -197,29 +189,32 @@ def _network(
 ) -> tuple[list[Link], tuple[int, ...], str, bool]:
     """The links, each leg's number of paths, why detours are left out, and if a kink is crossed."""
     route, links, counts, uncounted = climbs[:legs], [], [], ""
-    places = [*(climb.path.array[0] for climb in route), end]
+    places = [*(climb.trajectory.path.array[0] for climb in route), end]
     for n in range(legs):
         ways = [climb for climb in climbs if climb.number == n and climb.same_end]
         escapes, count = _onward(discrete, ways, places[n], places[n + 1], tolerance, journal)
         links += [Link(n, n + 1, escape) for escape in escapes]
         counts.append(count)
         if n + 1 < legs:
-            way = Pass(discrete, places[n + 1], route[n].edge, places[n], journal)
+            way = Pass(discrete, places[n + 1], route[n].edge.array[0], places[n], journal)
             escape, mirrored = way.escape(way.polished(way.found(), tolerance), tolerance)
             links += [Link(n + 1, n, escape)] * len(mirrored)
     if aside := [climb for climb in climbs if not climb.same_end]:
         try:
             detours = Detours(discrete, places, [leg.action for leg in route], tolerance, journal)
-            links += detours.through([(climb.number, climb.edge) for climb in aside])
+            links += detours.through([(climb.number, climb.edge.array[0]) for climb in aside])
         except (SolverError, InputError) as error:
             uncounted = str(error)
-    kinked = any(crosses_a_kink(discrete, leg.path.array, leg.path.times) for leg in route)
+    kinked = any(
+        crosses_a_kink(discrete, leg.trajectory.path.array, leg.trajectory.path.times)
+        for leg in route
+    )
     return links, tuple(counts), uncounted, kinked
 
 
 def _onward(
     discrete: Discretisation,
-    climbs: list[_Climb],
+    climbs: list[_Way],
     start: np.ndarray,
     end: np.ndarray,
     tolerance: float,
@@ -230,11 +225,11 @@ def _onward(
     seen: list[np.ndarray] = []
     for climb in climbs:
         try:
-            way = Pass(discrete, start, climb.edge, end, journal)
+            way = Pass(discrete, start, climb.edge.array[0], end, journal)
             if any(way.flow.metric.peak(way.saddle - path[-1]) < 0.02 for path in seen):
                 continue  # a mirror image of one that is counted
-            attempt = way.polished(way.given(climb.path, climb.noises, climb.action), tolerance)
-            escape, mirrored = way.escape(attempt, tolerance)
+            iterate = way.polished(way.given(climb.trajectory, climb.action), tolerance)
+            escape, mirrored = way.escape(iterate, tolerance)
         except SolverError as error:
             if escapes:  # a dearer path that is no minimum adds nothing
                 continue

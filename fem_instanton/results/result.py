@@ -29,6 +29,7 @@ class Origin:
     filter: Frames | None = None  # F² at the nodes, for pictures
     free_miss: float = 0.0  # with `signature`, tells a refinement from another problem
     signature: str = ""
+    algebraic: tuple[int, ...] = ()  # the fields with no time derivative, which pictures leave out
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,6 +52,7 @@ class Result:
         reached: Whether the end condition is met. Under a penalty, the end miss must be under a
             tenth of the noise-free run's, and no field may be left behind.
         verdict: The reasons for those two, in words.
+        checks: The names of the independent checks that it has passed.
         residual: The optimality residual ‖σ*(θ − μ)‖.
         hamiltonian_drift: The Hamiltonian's range, relative to the peak of ½‖η‖². None if the
             model depends on time.
@@ -85,6 +87,7 @@ class Result:
     parameters: dict[str, float | str]
     versions: dict[str, str] = field(default_factory=storage.versions)
     origin: Origin = field(default_factory=Origin)
+    checks: tuple[str, ...] = ()
 
     @property
     def times(self) -> np.ndarray:
@@ -109,6 +112,7 @@ class Result:
             "residual": f"{self.residual:.2g}",
             "Hamiltonian drift": self.hamiltonian_drift and f"{self.hamiltonian_drift:.2g}",
             "work": f"{self.gradient_evaluations} gradient evaluations in {self.seconds:.1f} s",
+            "checks passed": ", ".join(self.checks),
             "verdict": self.verdict,
         }
         return [(name, str(text)) for name, text in lines.items() if text]
@@ -128,7 +132,7 @@ class Result:
         """The numbers, the verdict and the parameters, ready for `json.dump`."""
         values = {k: v for k, v in vars(self).items() if k != "target"}
         plain = {k: v for k, v in values.items() if isinstance(v, float | int | str | None)}
-        return plain | {"parameters": self.parameters}
+        return plain | {"checks": list(self.checks), "parameters": self.parameters}
 
     def plot(
         self, file: File | None = None, *, model: Model | None = None, fields: Choice | None = None
@@ -168,15 +172,20 @@ class Result:
         storage.write(file, "result", self.domain, self._content())
 
     def _content(self) -> storage.Content:
-        return {name: getattr(self, name) for name in _STORED} | vars(self.origin)
+        return {name: getattr(self, name) for name in (*_STORED, "checks")} | vars(self.origin)
 
 
-_STORED = [f.name for f in dataclasses.fields(Result) if f.name not in ("domain", "origin")]
+_STORED = [
+    f.name for f in dataclasses.fields(Result) if f.name not in ("domain", "origin", "checks")
+]
 _OPTIONAL = "target", "action_error", "multiplier", "hamiltonian_drift"
 
 
 def result_fields(domain: Domain, content: storage.Content) -> storage.Content:
     """The arguments of a `Result`, from what it stores."""
     values = {name: content.get(name) if name in _OPTIONAL else content[name] for name in _STORED}
-    origin = Origin(content.get("filter"), content.get("free_miss", 0.0), content["signature"])
-    return values | {"domain": domain, "origin": origin}
+    algebraic = tuple(map(int, content.get("algebraic", ())))
+    origin = Origin(
+        content.get("filter"), content.get("free_miss", 0.0), content["signature"], algebraic
+    )
+    return values | {"domain": domain, "origin": origin, "checks": tuple(content.get("checks", ()))}

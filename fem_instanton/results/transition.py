@@ -10,8 +10,9 @@ from ..pictures import legs as pictures
 from ..pictures.selection import Choice, selection
 from ..pictures.story import Ascent
 from ..runtime.files import File
+from ..series.frames import rows_between
 from .result import Result, Summary, result_fields
-from .series import Series
+from .series import Series, as_series
 from .storage import Content
 
 
@@ -130,8 +131,7 @@ def from_content(domain: Domain, content: Content) -> Transition:
     """The inverse of `Transition._content`."""
 
     def part(series: Series, first: int, end: int) -> Series:
-        times, rows = series.times[first:end], series.array[first:end]
-        return Series(series.space, times, rows, series.names, series.signed, series.boundary)
+        return as_series(rows_between(series, first, end))
 
     def leg(saved: Content) -> Leg:
         values = {f.name: saved[f.name] for f in dataclasses.fields(Leg) if f.name in saved}

@@ -55,6 +55,11 @@ def rows_at(frames: Frames, times: Times) -> np.ndarray:
     return in_time(frames.times, frames.array, times)
 
 
+def rows_between(frames: Frames, first: int, end: int) -> Frames:
+    times, rows = frames.times[first:end], frames.array[first:end]
+    return Frames(frames.space, times, rows, frames.names, frames.signed, frames.boundary)
+
+
 def carry(comm: Comm, frames: Frames | None, space: fem.FunctionSpace | None) -> Frames | None:
     """Interpolate `frames` into `space`. Each is None on the ranks of `comm` that lack its mesh."""
     if all(comm.allgather(frames is not None and frames.space is space)):

@@ -7,11 +7,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ..action.coordinates import Feedback
+from ..action.trajectory import Trajectory, interpolated
 from ..domains.interpolation import in_time
 from ..results.result import Result
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm
-from ..series.frames import Frames, carry, rows_at
+from ..series.frames import Frames, rows_at
 from ..statement.model import Model
 from ..statement.problem import Problem
 from .levels import Level
@@ -19,24 +20,22 @@ from .levels import Level
 
 @dataclass
 class Guess:
-    path: Frames
-    noises: list[Frames]
+    trajectory: Trajectory
     shift: Frames | float = 0.0  # of the augmented Lagrangian
     action: float = 0.0
 
     @classmethod
     def of_level(cls, level: Level) -> "Guess":
-        shift = level.penalty.shift
-        path = level.series(level.times, level.sweeps.path)
-        noises = list(level.noise().values())
-        return cls(path, noises, level.state(shift) if isinstance(shift, np.ndarray) else shift)
+        shift, sweeps = level.penalty.shift, level.sweeps
+        trajectory = Trajectory.of(level.stepper, level.times, sweeps.path, sweeps.z)
+        return cls(trajectory, level.state(shift) if isinstance(shift, np.ndarray) else shift)
 
     @classmethod
     def of_result(cls, result: Result, problem: Problem) -> "Guess":
         if not isinstance(result, Result):
             raise InputError(f"A guess is a Result, not a {type(result).__name__}. See `load`.")
         require_fit(result, problem.model)
-        return cls(result.path, list(result.noise.values()), action=result.action)
+        return cls(Trajectory(result.path, dict(result.noise)), action=result.action)
 
 
 def require_fit(result: Result, model: Model) -> None:
@@ -53,30 +52,19 @@ def require_fit(result: Result, model: Model) -> None:
 
 def bring(comm: Comm, guess: Guess | None, level: Level | None) -> Guess | None:
     """Interpolate a guess in space. Rank 0 has both arguments; other ranks may lack either."""
-    count, shift, action = comm.bcast(
-        guess and (len(guess.noises), _number(guess.shift), guess.action)
-    )
-    given = [guess.path, *guess.noises] if guess else [None] * (1 + count)
-    spaces = level.spaces() if level else [None] * (1 + count)
-    path, *noises = (carry(comm, series, space) for series, space in zip(given, spaces))
-    if shift is None:
-        field = guess.shift if guess and isinstance(guess.shift, Frames) else None
-        shift = carry(comm, field, spaces[0])
-    return Guess(path, list(filter(None, noises)), shift, action) if path else None
-
-
-def _number(shift: Frames | float) -> float | None:
-    return None if isinstance(shift, Frames) else shift
+    return interpolated(comm, guess, level.spaces() if level else None)
 
 
 def lay(level: Level, guess: Guess, scale: float = 1.0, offset: float = 0.0) -> None:
     """Put a guess on the level's tapes, reading it at the times `scale · t + offset`."""
-    sweeps, middles = level.sweeps, scale * level.middles + offset
-    inside = (middles >= 0) & (middles <= guess.path.times[-1])
-    for control, block, eta in zip(level.stepper.controls, level.stepper.blocks, guess.noises):
+    sweeps, stepper, middles = level.sweeps, level.stepper, scale * level.middles + offset
+    inside = (middles >= 0) & (middles <= guess.trajectory.path.times[-1])
+    for control, block, eta in zip(
+        stepper.controls, stepper.blocks, guess.trajectory.noises.values()
+    ):
         sweeps.z[:, block] = in_time(eta.times, control.whiten(eta.array, level.dt), middles)
     sweeps.z[~inside] = 0
-    sweeps.path[:] = rows_at(guess.path, scale * level.times + offset)
+    sweeps.path[:] = rows_at(guess.trajectory.path, scale * level.times + offset)
     sweeps.adopt()
     shift = guess.shift
     level.penalty.shift = (
@@ -92,7 +80,7 @@ def follow(level: Level, guess: Guess, feedback: Feedback) -> float:
     A guess of another duration is stretched, or aligned at its start or at its end, whichever
     costs least. Returns that cost; if all blow up, the sweeps hold the noise-free run.
     """
-    theirs, ours = guess.path.times[-1], level.problem.T
+    theirs, ours = guess.trajectory.path.times[-1], level.problem.T
     maps = [(theirs / ours, 0.0)]
     if theirs != ours:
         maps += [(1.0, 0.0), (1.0, theirs - ours)]

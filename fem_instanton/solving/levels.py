@@ -1,18 +1,18 @@
 """The levels of a solve: each a mesh, a number of steps and the ranks that work on it."""
 
-import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
-from ..action.goals import EventGoal, Goal, PenaltyGoal
 from ..action.penalties import EventPenalty, Penalty, TargetPenalty
+from ..action.refinement import mesh_sequence
+from ..action.terminal import EventCondition, SoftTarget, TerminalCondition
 from ..algebra.discretisation import Discretisation, discretise
 from ..algebra.equations import Equations
 from ..domains.domain import Domain
-from ..placement.meshes import SMALL, MeshDescription, coarser_mesh, is_large, unknowns
+from ..placement.meshes import MeshDescription, coarser_mesh, is_large
 from ..placement.ranks import place, ranks_for
 from ..results.result import Result
 from ..runtime.errors import InputError
@@ -24,6 +24,8 @@ from ..stepping.consistency import Projector
 from ..stepping.schemes import stage_times
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
+
+_FEWEST = 4  # steps that can be halved
 
 
 @dataclass(frozen=True)
@@ -45,31 +47,26 @@ class Plan:
 def plan(problem: Problem, levels: int, share: bool) -> list[Plan]:
     """Up to `levels` levels, coarsest first. Each halves the steps, and the cells if it can."""
     model, forms = problem.model, [problem.conditions.form]
-    cells = model.domain.layout.cell_count
     if problem.steps is None:
         raise InputError("This needs a Problem with steps, or an instanton to take them from.")
-    plans = [Plan(None, cells, problem.steps, ranks_for(model, cells, forms, share))]
-    while len(plans) < levels and plans[0].steps >= 4:
-        coarse = dataclasses.replace(plans[0], steps=(plans[0].steps + 1) // 2)
-        plans.insert(0, _with_fewer_cells(problem, coarse, share) or coarse)
+    plans = [_on(problem, None, problem.steps, share)]
+    while len(plans) < levels and plans[0].steps >= _FEWEST:
+        mesh = coarser_mesh(model, forms, plans[0].mesh, is_large(model)) or plans[0].mesh
+        plans.insert(0, _on(problem, mesh, (plans[0].steps + 1) // 2, share))
     return plans
 
 
 def levels_below(problem: Problem, coarsest: Plan, share: bool) -> list[Plan]:
     """Those on which a large problem is small. They keep the steps."""
-    plans, model = [coarsest], problem.model
-    while is_large(model) and unknowns(model, plans[0].mesh) > SMALL:
-        if not (coarser := _with_fewer_cells(problem, plans[0], share)):
-            break
-        plans.insert(0, coarser)
-    return plans[:-1]
+    meshes = mesh_sequence(problem.model, [problem.conditions.form], coarsest.mesh)
+    return [_on(problem, mesh, coarsest.steps, share) for mesh in meshes]
 
 
-def _with_fewer_cells(problem: Problem, finer: Plan, share: bool) -> Plan | None:
-    model, forms = problem.model, [problem.conditions.form]
-    if not (mesh := coarser_mesh(model, forms, finer.mesh, is_large(model))):
-        return None
-    return Plan(mesh, mesh.cell_count, finer.steps, ranks_for(model, mesh.cell_count, forms, share))
+def _on(problem: Problem, mesh: MeshDescription | None, steps: int, share: bool) -> Plan:
+    cells = (mesh or problem.model.domain.layout).cell_count
+    return Plan(
+        mesh, cells, steps, ranks_for(problem.model, cells, [problem.conditions.form], share)
+    )
 
 
 class Level:
@@ -95,16 +92,16 @@ class Level:
     def sweeps(self) -> Sweeps:
         return Sweeps(self.stepper, self.start, self.steps)
 
-    def goal(self) -> Goal:
+    def terminal_condition(self) -> TerminalCondition:
         """The end condition, measured against the noise-free run, which the sweeps then hold."""
         sweeps, end = self.sweeps, self.problem.end
         if not sweeps.forward(np.zeros_like(sweeps.z)):
             raise sweeps.blow_up()
         if isinstance(self.penalty, EventPenalty):
-            return EventGoal(self.penalty, sweeps.path[-1], end.tolerance)
+            return EventCondition(self.penalty, sweeps.path[-1], end.tolerance)
         if isinstance(end, Target) and end.penalty:
-            return PenaltyGoal(self.penalty, sweeps.path[-1], end.penalty)
-        return Goal(self.penalty, sweeps.path[-1], end.tolerance)
+            return SoftTarget(self.penalty, sweeps.path[-1], end.penalty)
+        return TerminalCondition(self.penalty, sweeps.path[-1], end.tolerance)
 
     def series(self, times: Times, array: np.ndarray, signed: bool = False) -> Frames:
         return Frames(
@@ -116,25 +113,9 @@ class Level:
         values = np.concatenate([owned, np.zeros(self.discrete.size - self.discrete.owned)])
         return self.series([self.problem.T], self.stepper.halo(values)[None])
 
-    def noise(self) -> dict[str, Frames]:
-        """The noises of the last forward sweep."""
-        return noise_frames(self.stepper, self.times, self.sweeps.z)
-
     def spaces(self) -> list[fem.FunctionSpace]:
         """Those of the state and of each noise."""
         return [self.discrete.space, *(control.space for control in self.stepper.controls)]
-
-
-def noise_frames(stepper: Stepper, times: np.ndarray, z: np.ndarray) -> dict[str, Frames]:
-    """Each noise that the whitened noise `z` stands for, in the steps between `times`."""
-    noises, middles = {}, (times[1:] + times[:-1]) / 2
-    for control, block in zip(stepper.controls, stepper.blocks):
-        name, shape = control.source.name, control.source.eta.ufl_shape
-        names = [f"{name}{i}" for i in range(shape[0])] if shape > (1,) else [name]
-        eta = control.noise(z[:, block], np.diff(times)[:, None])
-        boundary = control.source.measure.integral_type() != "cell"
-        noises[name] = Frames(control.space, middles, eta, names, True, boundary)
-    return noises
 
 
 def _penalty(discrete: Discretisation, problem: Problem) -> Penalty:

@@ -10,11 +10,15 @@ from mpi4py import MPI
 import numpy as np
 import psutil
 
+from ..action.search import SearchOptions
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm
 from .levels import Level
 
-HISTORY, SHORTEST = 20, 3
+HISTORY, SHORTEST = (
+    SearchOptions.history,
+    3,
+)  # with fewer pairs, LMVM is no better than gradient steps
 # Arrays the size of the path, and of the noise. Gradient steps need the tapes of two sweeps, the
 # feedback and the best noise so far. LMVM adds its work, and the check for a saddle a third tape.
 _LEAN, _FULL = (6, 7), (9, 19)

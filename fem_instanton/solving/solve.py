@@ -1,27 +1,26 @@
 """Find an instanton: from level to level, with checkpoints, to a result with a verdict."""
 
-import contextlib
 from collections.abc import Mapping
 
 from petsc4py import PETSc
 
 from ..action.coordinates import COORDINATES
-from ..action.search import Settings
+from ..action.search import SearchOptions
+from ..action.supervisor import Monitor, supervised
 from ..placement.cleanup import petsc_cleanup
 from ..placement.meshes import is_large
-from ..results.result import Result
+from ..results.result import Origin, Result
+from ..results.series import as_series
 from ..runtime.errors import InputError, counting, one_of, positive
 from ..runtime.files import File
-from ..runtime.options import petsc_defaults
-from ..runtime.parallel import one_thread, prepare, warn
+from ..runtime.parallel import prepare
 from ..statement.problem import Problem
-from .checkpoints import Checkpoints
-from .findings import settings
+from . import steps
+from .findings import Solution, settings, signature
 from .guesses import Guess
-from .journal import Journal
 from .levels import Plan, levels_below, plan
-from .run import Monitor, Run
-from .steps import FIRST, with_enough_steps
+from .run import Multilevel
+from .saved import Coarser, restored
 
 
 @petsc_cleanup()
@@ -66,51 +65,57 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs a Problem, not a {type(problem).__name__}.")
-    if resume and checkpoint is None:
-        raise InputError("resume needs the checkpoint file to resume from.")
-    comm = problem.model.domain.comm
+    model, comm = problem.model, problem.model.domain.comm
     prepare(comm)
-    if guess is not None:
-        Guess.of_result(guess, problem)  # refuses one that does not fit, before any work
-    polishes = levels is None and is_large(problem.model)
+    given = None if guess is None else Guess.of_result(guess, problem)
+    polishes = levels is None and is_large(model)
     levels = counting("levels", (1 if guess else 2) if levels is None else levels)
-    budget = None if memory is None else positive("memory", memory)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(petsc_defaults(petsc_options))
-        stack.enter_context(one_thread())
+    memory = None if memory is None else positive("memory", memory)
+    coordinates = one_of("coordinates", coordinates, COORDINATES)
+    plans = plan(problem, levels, all_ranks) if problem.steps else []
+    below = levels_below(problem, plans[0], all_ranks) if polishes and plans and not guess else []
+    identity = settings(problem) | {"mesh cells": model.domain.layout.cell_count}
+    identity |= {"levels": len(plans), "fields": " ".join(model.names)}
+    with (
+        supervised(comm, progress, petsc_options, monitor) as supervisor,
+        supervisor.checkpointing(comm, checkpoint, checkpoint_interval, resume, identity),
+    ):
         limit = PETSc.Options().getInt("tao_max_it", counting("max_iterations", max_iterations))
-        coordinates = one_of("coordinates", coordinates, COORDINATES)
-        options = Settings(coordinates, max_iterations=limit, tolerance=problem.tolerance)
-        journal, checkpoints = Journal(bool(progress) and comm.rank == 0), None
-        plans = plan(problem, levels, all_ranks) if problem.steps else []
-        below = (
-            levels_below(problem, plans[0], all_ranks) if polishes and plans and not guess else []
-        )
-        if checkpoint is not None:
-            identity = settings(problem) | {"mesh cells": problem.model.domain.layout.cell_count}
-            identity |= {"levels": len(plans), "fields": " ".join(problem.model.names)}
-            interval = positive("checkpoint_interval", checkpoint_interval)
-            checkpoints = Checkpoints(comm, checkpoint, interval, identity)
-            stack.enter_context(checkpoints.in_use(resume))
-        saved = checkpoints.read(comm) if checkpoints and resume else None
+        options = SearchOptions(coordinates, max_iterations=limit, tolerance=problem.tolerance)
+        content = supervisor.checkpoints.read(comm) if supervisor.checkpoints and resume else None
+        saved = restored(content, len(below), supervisor.journal) if content else None
         if resume and not saved:
-            journal.say(f"There is no checkpoint {checkpoint}; starting afresh.")
+            supervisor.journal.say(f"There is no checkpoint {checkpoint}; starting afresh.")
 
-        def climb(problem: Problem, plans: list[Plan], guess: Result | None) -> tuple[Result, bool]:
+        def solver(problem: Problem, plans: list[Plan], last: Solution | None) -> Solution:
             nonlocal saved
-            run = Run(problem, below + plans, options, journal, monitor)
-            run.extra, run.polishes = len(below), polishes
-            run.checkpoints = None if plans[-1].mesh else checkpoints
-            start, saved = run.restore(saved) if saved else run.begin(guess), None
-            return run.climb(start, budget), run.doubtful
+            run = Multilevel(
+                problem, below + plans, options, supervisor, memory, len(below), polishes
+            )
+            resumed, saved = saved, None
+            if resumed:
+                return run.resume(resumed)
+            if last:
+                coarser = Coarser(
+                    model.domain.layout.cell_count, last.steps, last.action, last.free_miss
+                )
+                return run.solve(Guess(last.trajectory, action=last.action), coarser)
+            return run.solve(given, _as_coarser(problem, guess) if len(plans) == 1 else None)
 
         if plans:
-            result, doubtful = climb(problem, plans, guess)
+            found = solver(problem, plans, None)
         else:
-            first = len(saved["path"].times) - 1 if saved else FIRST
-            result, doubtful = with_enough_steps(
-                problem, lambda p, level, g: climb(p, [level], g)[0], guess, first, all_ranks
-            )
-    if doubtful or not (result.converged and result.reached):
-        warn(comm, result.verdict)
-    return result
+            first = len(saved.guess.trajectory.path.times) - 1 if saved else steps.OPTIONS.first
+            found = steps.with_enough_steps(problem, solver, first, all_ranks)
+    weights = found.filter and as_series(found.filter)
+    origin = Origin(weights, found.free_miss, signature(problem), model.forms.constraints.algebraic)
+    parameters = settings(problem) | {"steps": found.steps}
+    return found.result(Result, model, supervisor.journal, parameters=parameters, origin=origin)
+
+
+def _as_coarser(problem: Problem, guess: Result | None) -> Coarser | None:
+    """A guess that answers the same problem gives an estimate of the error."""
+    if not (guess and guess.converged and guess.origin.signature == signature(problem)):
+        return None
+    cells = guess.domain.layout.cell_count
+    return Coarser(cells, len(guess.times) - 1, guess.action, guess.origin.free_miss)

@@ -1,74 +1,82 @@
 """A problem with no `steps`: they double until the action settles."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
-import numpy as np
-
+from ..action.refinement import mesh_order, refine_steps, richardson, spacing_ratio
+from ..action.status import Status
 from ..placement.meshes import coarser_mesh
-from ..results.result import Result
 from ..runtime.errors import SolverError
+from ..statement.ends import Event
 from ..statement.problem import Problem
-from .findings import DOUBTFUL
+from .findings import Solution
 from .levels import Plan, plan
 
-FIRST, _MOST = 32, 1 << 18
-_ACCURACY = 2.5e-3
 
-type Solver = Callable[[Problem, Plan, Result | None], Result]
+@dataclass(frozen=True)
+class DoublingOptions:
+    first: int = 32  # steps, which cost next to nothing
+    most: int = 1 << 18  # beyond which the path alone takes gigabytes
+    tolerance: float = 2.5e-3  # half of the 0.5 % that is promised; the mesh has the rest
+    same_miss: float = 0.05  # a failure that more steps change less than this is not theirs,
+    enough: int = 256  # once there are so many
 
 
-def with_enough_steps(
-    problem: Problem, solver: Solver, guess: Result | None, steps: int, share: bool
-) -> tuple[Result, bool]:
-    """The result, and whether it is in doubt. `solver` solves on one level, from a guess."""
-    last, errors = None, [np.inf]
+OPTIONS = DoublingOptions()
+
+type Solver = Callable[[Problem, list[Plan], Solution | None], Solution]  # from a guess
+
+
+def with_enough_steps(problem: Problem, solver: Solver, steps: int, share: bool) -> Solution:
+    found = refine_steps(_doublings(problem, solver, steps, share), OPTIONS.tolerance, confirm=True)
+    if not found.outcome.valid or found.action == 0:
+        return found
+    error, outcome = found.error, found.outcome
+    if error.steps is None or abs(error.steps) > OPTIONS.tolerance * found.action:
+        outcome = replace(outcome, status=Status.STEPS_UNSETTLED)
+    model, form = problem.model, problem.conditions.form
+    if mesh := coarser_mesh(model, [form]):
+        stepped = problem.replace(steps=found.steps)
+        order = mesh_order(model, form if isinstance(problem.end, Event) else None)
+        ratio = spacing_ratio(model, model.domain.layout.cell_count, mesh.cell_count) ** order
+        try:
+            coarse = solver(stepped, [Plan(mesh, mesh.cell_count, found.steps, 1)], found)
+            error = replace(error, mesh=richardson(found.action, coarse.action, ratio))
+        except SolverError:
+            outcome = replace(outcome, coarser_failed=True)
+    return replace(found, outcome=replace(outcome, error=error))
+
+
+def _doublings(problem: Problem, solver: Solver, steps: int, share: bool) -> Iterator[Solution]:
+    """Until more steps can change nothing."""
+    last = None
     while True:
-        stepped = problem.replace(steps=steps)
-        (level,) = plan(stepped, 1, share)
-        steps *= 2
+        stepped, final = problem.replace(steps=steps), 2 * steps > OPTIONS.most
         try:
-            result = solver(stepped, level, last if last and _valid(last) else guess)
+            found = solver(
+                stepped, plan(stepped, 1, share), last if last and last.outcome.valid else None
+            )
         except SolverError:
-            if steps > _MOST:
+            if final:
                 raise
-            last = None
+            last, steps = None, 2 * steps
             continue
-        if not _valid(result):
-            # More steps are no cure for a fault that they leave as it is.
-            alike = last and abs(result.end_miss - last.end_miss) <= 0.05 * last.end_miss
-            if steps > _MOST or (alike and steps > 256) or "limit of" in result.verdict:
-                return result, False
-        elif result.action == 0 and last and last.action == 0:
-            return result, False
-        errors.append(np.inf if result.action_error is None else result.action_error)
-        allowed, last = _ACCURACY * result.action, result
-        # Two coarse levels can agree by chance, but hardly three.
-        settled = errors[-1] <= allowed and errors[-2] <= 16 * allowed
-        if _valid(result) and (settled or steps > _MOST):
-            return _with_mesh_error(stepped, solver, result, level, settled)
+        if found.action == 0 or not found.outcome.valid:  # so that no error counts as small
+            found = replace(
+                found, outcome=replace(found.outcome, error=replace(found.error, steps=None))
+            )
+        yield found
+        if final or _is_hopeless(found, last, steps):
+            return
+        last, steps = found, 2 * steps
 
 
-def _valid(result: Result) -> bool:
-    return result.converged and result.reached
-
-
-def _with_mesh_error(
-    problem: Problem, solver: Solver, result: Result, level: Plan, settled: bool
-) -> tuple[Result, bool]:
-    error, verdict = result.action_error or 0.0, result.verdict.partition(" The ")[0]
-    work = result
-    if mesh := coarser_mesh(problem.model, [problem.conditions.form]):
-        try:
-            work = solver(problem, dataclasses.replace(level, mesh=mesh, ranks=1), result)
-            error += abs(work.action - result.action) / 3
-        except SolverError:
-            verdict += " The mesh's error is not included."
-    doubtful = not settled or error > DOUBTFUL * result.action
-    if doubtful:
-        cure = "more cells" if settled else 'scheme="implicit"'
-        verdict += (
-            f" The action's discretisation error is about {error / result.action:.1%}. Use {cure}."
-        )
-    spent = {name: getattr(work, name) for name in ("gradient_evaluations", "seconds")}
-    return dataclasses.replace(result, action_error=error, verdict=verdict, **spent), doubtful
+def _is_hopeless(found: Solution, last: Solution | None, steps: int) -> bool:
+    if found.outcome.valid:
+        return last is not None and found.action == last.action == 0
+    if found.outcome.status is Status.MAX_ITERATIONS:
+        return True
+    if last is None or steps < OPTIONS.enough:
+        return False
+    miss, before = found.diagnostics.end_miss, last.diagnostics.end_miss
+    return abs(miss - before) <= OPTIONS.same_miss * before

@@ -4,107 +4,91 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-import ufl
 
-from ..dynamics.basins import Attractor
-from ..dynamics.edges import Pace
+from ..action.destinations import AtLevel
+from ..action.iterate import Iterate
+from ..action.minimum import ExitProblem, MinimumAction, UncontrollableError
+from ..dynamics.attractors import Attractor
+from ..dynamics.edges import TimeScales
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import dot, norm
-from .aims import AtLevel, free_run
-from .attempts import Attempt
-from .climb import Climb, Course, UnreachableError
-from .exits import Exit, Explorer, milestones
+from .exits import Exit, ExitSearch, milestones
+from .options import EVENTS
 from .routes import Route, cheapest
 
-_DIRECTIONS = 6  # the most fields whose means are pushed, in search of other branches
 
-
-def to_event(explorer: Explorer, observable: ufl.Form, threshold: float) -> Route:
+def to_event(search: ExitSearch, level: AtLevel) -> Route:
     """A way that leaves the basin is also tried as a transition, and a climb from there."""
-    home, aim = explorer.land.home, AtLevel(observable, threshold)
-    if not (direct := _begun(explorer, home, aim, "event")):
+    home = search.land.home
+    if not (direct := _begun(search, home, level, "event")):
         raise InputError(f"The event happens without noise, on the {home.kind} of the start.")
-    attempt, flow = explorer.ledger.kept(direct[0].name), explorer.flow
-    explorer.land.measure_by(attempt.path)
-    fates = (explorer.basins.fate(u).attractor for u in milestones(flow, attempt, 8)[::-1])
-    beyond = next((attractor for attractor in fates if attractor), home)
+    iterate = search.state[direct[0].name]
+    search.land.measure_by(iterate.path)
+    states = milestones(search.flow, iterate, EVENTS.milestones)[::-1]
+    beyond = next(filter(None, (search.basins.classify(u).attractor for u in states)), home)
     if beyond is not home:
-        route = cheapest(explorer, beyond)
-        if last := _begun(explorer, beyond, aim, "last event"):
-            route = _joined(explorer, route, last)
-        if route.action < attempt.action * (1 + explorer.tolerance):
+        route = cheapest(search, beyond)
+        if last := _begun(search, beyond, level, "last event"):
+            route = _joined(search, route, last)
+        if route.action < iterate.action * (1 + search.tolerance):
             return route
-    return _joined(explorer, Route(), direct)
+    return _joined(search, Route(), direct)
 
 
-def _joined(explorer: Explorer, route: Route, branches: list[Exit]) -> Route:
+def _joined(search: ExitSearch, route: Route, branches: list[Exit]) -> Route:
     """The route, and then the cheapest of some branches."""
-    explorer.finish(branches)
-    best, *others = sorted(branches, key=explorer.action)
-    others = [exit for exit in others if explorer.action(exit) > 1.01 * explorer.action(best)]
-    return Route((*route.legs, best), (*route.others, others), route.action + explorer.action(best))
+    search.finish(branches)
+    best, *others = sorted(branches, key=search.action)
+    others = [exit for exit in others if search.action(exit) > EVENTS.same * search.action(best)]
+    return route.then(best, others, search.action(best))
 
 
-def _begun(explorer: Explorer, home: Attractor, aim: AtLevel, name: str) -> list[Exit]:
-    """First attempts at each branch of the event, cheapest first. None are needed if it happens."""
-    flow, ledger, past = explorer.flow, explorer.ledger, home.orbit
-    time = -1 / home.slowest.real if home.slowest else explorer.land.time
-    if home.kind == "travelling wave":
-        past = free_run(flow, home.state, 40 * time)
-    penalty = aim.goal(flow, home.state).penalty
+def _begun(search: ExitSearch, home: Attractor, level: AtLevel, name: str) -> list[Exit]:
+    """First iterates of each branch of the event, cheapest first. None are needed if it happens."""
+    flow, state = search.flow, search.state
+    time = -1 / home.slowest.real if home.at_rest else search.land.time
+    past = home.history(flow, EVENTS.history * time)
+    penalty = level.terminal_condition(flow, home.state).penalty
     excess = np.array([penalty.residual(u) for u in past.states])
     if excess.max() >= 0:
         return []
-    T = 4 * time
-    if home.kind == "cycle":  # end at the phase that comes closest by itself
-        T = past.duration * np.ceil(T / past.duration) + past.times[excess.argmax()]
-    dt = 0.25 / abs(home.slowest) if home.slowest else time / 16
+    T = home.duration_to(past.times[excess.argmax()], EVENTS.folds * time)
+    dt = 1 / (EVENTS.steps * abs(home.slowest)) if home.at_rest else time / EVENTS.moving_steps
     # Until a path shows what step the linearly implicit scheme can take, the implicit one serves.
-    pace = Pace(T, dt, 0.0, int(T / dt))
-    course = Course(home, past, replace(aim, gap=-excess.max()), pace, explorer.tolerance)
-
-    def begin(name: str) -> None:
-        climb = ledger.climb(name, course)
-        try:
-            climb.keep(ledger.attempt(name) or climb.begin(T))
-        except UnreachableError as error:
-            raise SolverError(f"The noise cannot reach the event: {error}.") from None
-
-    ledger.map(begin, [name])
-    first = ledger.kept(name)
-    run = list(itertools.islice(flow.run(first.path[-1]), 12))
-    if run:
-        course = replace(course, pace=replace(pace, linear_dt=explorer.tracker(home).steps(run)[1]))
-    pushes = {
-        f"{name} {i + 2}": z for i, z in enumerate(_pushes(ledger.climb(name, course), first))
-    }
+    scales = TimeScales(T, dt, 0.0, int(T / dt))
+    problem = ExitProblem(home, past, replace(level, gap=-excess.max()), scales, search.tolerance)
+    try:
+        state.map(lambda name: state.begin(name, problem, lambda core: core.begin(T)), [name])
+    except UncontrollableError as error:
+        raise SolverError(f"The noise cannot reach the event: {error}.") from None
+    first = state[name]
+    if run := list(itertools.islice(flow.run(first.path[-1]), EVENTS.segments)):
+        scales = replace(scales, linear_dt=search.tracker(home).steps(run)[1])
+        problem = replace(problem, time_scales=scales)
+    noises = _pushes(state.core(name, problem), first)
+    pushes = {f"{name} {number}": z for number, z in enumerate(noises, 2)}
 
     def branch(name: str) -> None:
-        climb = ledger.climb(name, course)
-        climb.keep(ledger.attempt(name) or climb.pushed(first, pushes[name]))
+        state.begin(name, problem, lambda core: core.pushed(first, pushes[name]))
 
-    ledger.map(branch, list(pushes))
-    return sorted((Exit(name, course, None) for name in (name, *pushes)), key=explorer.action)
+    state.map(branch, list(pushes))
+    return sorted((Exit(name, problem, None) for name in (name, *pushes)), key=search.action)
 
 
-def _pushes(climb: Climb, first: Attempt) -> list[np.ndarray]:
-    """Noises unlike the first attempt's, and not much stronger, that get far all the same."""
-    search = climb.search(first.grid, first.path[0], 1.0)
-    sweeps, discrete, comm = search.sweeps, climb.flow.discrete, climb.flow.discrete.comm
+def _pushes(core: MinimumAction, first: Iterate) -> list[np.ndarray]:
+    """Noises unlike the first iterate's, and not much stronger, that get far all the same."""
+    search, discrete = core.search(first.grid, first.path[0], 1.0), core.flow.discrete
+    sweeps, comm, owned = search.sweeps, discrete.comm, discrete.field_of[: discrete.owned]
     sweeps.forward(0 * first.z)
-    fields = np.flatnonzero(discrete.evolving)[:_DIRECTIONS]
-    means = [
-        sweeps.adjoint(discrete.volumes * (discrete.field_of[: discrete.owned] == f))
-        for f in fields
-    ]
-    size, found = norm(comm, first.z), [first.z]
+    fields = np.flatnonzero(discrete.evolving)[: EVENTS.fields]
+    means = [sweeps.adjoint(discrete.volumes * (owned == field)) for field in fields]
+    size, found, near = norm(comm, first.z), [first.z], EVENTS.near * search.terminal.free_miss
     for direction in (-first.z, *means, *(-mean for mean in means)):
         z = direction * size / (norm(comm, direction) or 1)
-        if any(dot(comm, z, other) > 0.5 * size * norm(comm, other) for other in found):
+        if any(dot(comm, z, other) > EVENTS.alike * size * norm(comm, other) for other in found):
             continue
-        for strength in (0.5, 1, 2):
-            sound = sweeps.forward(strength * z)
-            if sound and search.penalty.residual(search.end) > -0.3 * search.goal.free_miss:
+        for strength in EVENTS.strengths:
+            if sweeps.forward(strength * z) and search.penalty.residual(search.end) > -near:
                 found.append(strength * z)
                 break
     return found[1:]

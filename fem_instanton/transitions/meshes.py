@@ -2,32 +2,35 @@
 
 from dataclasses import replace
 
-import numpy as np
-
+from ..action.destinations import AtOrbit, AtPlane
+from ..action.iterate import IterateGuess
+from ..action.refinement import richardson, spacing_ratio
 from ..algebra.discretisation import Discretisation
-from ..domains.fields import scalar_elements
-from ..dynamics.basins import Basins, Saddle
+from ..dynamics.attractors import Equilibrium, Saddle
+from ..dynamics.basins import Basins
 from ..dynamics.flow import Flow
 from ..dynamics.metric import Metric
 from ..dynamics.orbits import Orbit
 from ..runtime.errors import InputError, SolverError
 from ..series.frames import carry
-from .aims import Aim, AtLevel
 from .exits import Exit
-from .ledger import Ledger, arrays_of, noises_of, path_of
-from .timing import Retiming
+from .options import EXITS
+from .state import SearchState
 
 
-def mesh_error(ledger: Ledger, exit: Exit, coarse: Discretisation) -> float | None:
+def mesh_error(state: SearchState, exit: Exit, coarse: Discretisation) -> float | None:
     """None if the coarser mesh has no such climb."""
     try:
-        return _mesh_error(ledger, exit, coarse)
+        action = _coarser_action(state, exit, coarse)
     except (SolverError, InputError):  # it may also be too coarse for a pair of elements
         return None
+    cells = (discrete.domain.layout.cell_count for discrete in (state.flow.discrete, coarse))
+    ratio = spacing_ratio(coarse.model, *cells) ** exit.problem.destination.mesh_order(coarse.model)
+    return action and richardson(state[exit.name].action, action, ratio)
 
 
-def _mesh_error(ledger: Ledger, exit: Exit, coarse: Discretisation) -> float | None:
-    fine, attempt, course = ledger.flow, ledger.kept(exit.name), exit.course
+def _coarser_action(state: SearchState, exit: Exit, coarse: Discretisation) -> float | None:
+    fine, home, destination = state.flow, exit.problem.home, exit.problem.destination
 
     def moved(orbit: Orbit) -> Orbit:
         frames = carry(coarse.comm, fine.frames(orbit), coarse.space)
@@ -35,38 +38,22 @@ def _mesh_error(ledger: Ledger, exit: Exit, coarse: Discretisation) -> float | N
         frames.array[:, coarse.fixed] = coarse.fixed_values[0]
         return Orbit(orbit.times, frames.array)
 
-    home, aim = replace(course.home, orbit=moved(course.home.orbit)), course.aim
-    flow = Flow(coarse, home.state, Metric(coarse, fine.metric.scales))
-    noises = list(noises_of(fine, attempt).values())
-    path, z = arrays_of(flow, attempt.grid, path_of(fine, attempt), noises)
-    if home.kind == "steady state":
-        if not (rest := Basins(flow).rest_near(home.state, 0.2)) or isinstance(rest, Saddle):
+    home = replace(home, orbit=moved(home.orbit))
+    flow = Flow(coarse, home.state, Metric(coarse, fine.metric.scales), fine.options)
+    guess = IterateGuess.of(state[exit.name], fine.template).on(flow.template)
+    if home.at_rest:
+        if not isinstance(
+            rest := Basins(flow).rest_near(home.state, EXITS.home_reach), Equilibrium
+        ):
             return None
-        home, path[0] = rest, rest.state
-    if not isinstance(aim, AtLevel):
-        aim = replace(aim, orbit=moved(aim.orbit))
-        if aim.orbit.steady:
-            if not isinstance(saddle := Basins(flow).rest_near(aim.orbit.states[0], 0.3), Saddle):
+        home, guess.path[0] = rest, rest.state
+    if isinstance(destination, AtOrbit | AtPlane):
+        orbit = moved(destination.orbit)
+        if orbit.steady:
+            saddle = Basins(flow).rest_near(orbit.states[0], EXITS.saddle_reach)
+            if not isinstance(saddle, Saddle):
                 return None
-            aim = replace(aim, orbit=Orbit.resting(saddle.state))
-    climb = ledger.climb(
-        f"{exit.name} coarser", replace(course, home=home, past=home.orbit, aim=aim), flow
-    )
-    guess = replace(attempt, path=path, z=z)
-    other = climb.retimed(guess, [Retiming.waiting(attempt.grid)], attempt.grid)
-    ratio = error_ratio(fine.discrete, coarse.domain.layout.cell_count, aim)
-    return abs(other.action - attempt.action) / (ratio - 1)
-
-
-def error_ratio(fine: Discretisation, cells: int, aim: Aim) -> float:
-    """That of the error on the next coarser mesh, which has so many `cells`, to that on this."""
-    layout = fine.domain.layout
-    spacing = (layout.cell_count / cells) ** (1 / fine.mesh.topology.dim)
-    if grid := layout.grid or fine.model.domain.layout.grid:
-        ratios = np.divide(grid.counts, grid.halved().counts)
-        spacing = ratios[ratios > 1].min(initial=2)
-    degree = min(element.degree for element, _ in scalar_elements(fine.space.ufl_element()))
-    order = 4 if degree > 1 else 2
-    if isinstance(aim, AtLevel):  # one on a boundary or at a point asks for a rough noise
-        order = 2 if aim.observable.integrals_by_type("cell") else 1
-    return spacing**order
+            orbit = Orbit.resting(saddle.state)
+        destination = replace(destination, orbit=orbit)
+    problem = replace(exit.problem, home=home, past=home.orbit, destination=destination)
+    return state.core(f"{exit.name} coarser", problem, flow).on_grid(guess, guess.grid).action

@@ -5,9 +5,10 @@ import contextlib
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
+from ..action.destinations import AtLevel
+from ..action.findings import digest
 from ..algebra.discretisation import Discretisation, discretise, is_movable
 from ..algebra.equations import Equations
 from ..domains.domain import Domain
@@ -16,9 +17,7 @@ from ..domains.states import State, as_function
 from ..placement.meshes import SMALL, MeshDescription, coarser_mesh, unknowns
 from ..placement.pool import TaskPool
 from ..placement.ranks import own_copy, place, ranks_for
-from ..results.storage import Content
 from ..runtime.parallel import bounds, cores, split
-from ..solving.findings import digest
 from ..statement.ends import Event
 from ..statement.model import Model
 from ..statement.problem import observable
@@ -31,19 +30,20 @@ class Request:
         self.model, self.tolerance = model, tolerance
         space = model.state.function_space
         self.states = [as_function(space, start, "The start state")]
-        self.observable: ufl.Form | None = None
-        self.threshold = 0.0
+        self.level: AtLevel | None = None
         if isinstance(end, Event):
-            self.observable, self.threshold = observable(model, end), end.threshold
+            self.level = AtLevel(0.0, observable(model, end), end.threshold)
         else:
             self.states.append(as_function(space, end, "The end state"))
-        self.forms = [] if self.observable is None else [self.observable]
+        self.forms = [self.level.observable] if self.level else []
         model.forms.require_forcing()
 
     def parameters(self) -> dict[str, float]:
-        return {"tolerance": self.tolerance} | ({"threshold": self.threshold} if self.forms else {})
+        return {"tolerance": self.tolerance} | (
+            {"threshold": self.level.threshold} if self.level else {}
+        )
 
-    def identity(self) -> Content:
+    def identity(self) -> dict[str, object]:
         """What a checkpoint must share with this request."""
         facts = {"task": "a transition", "mesh cells": self.model.domain.layout.cell_count}
         ends = {name: _outline(state) for name, state in zip(("the start", "the end"), self.states)}
@@ -53,16 +53,6 @@ class Request:
         """Those of the start, and of the end unless that is an event."""
         start, *end = map(discrete.state, self.states)
         return start, end[0] if end else None
-
-    def coarser_meshes(self) -> list[MeshDescription]:
-        """Those on which a large model is small, and those between; coarsest first."""
-        meshes: list[MeshDescription] = []
-        mesh = None
-        while self.model.domain.mesh.topology.dim > 1 and unknowns(self.model, mesh) > SMALL:
-            if not (mesh := coarser_mesh(self.model, self.forms, mesh)):
-                break
-            meshes.insert(0, mesh)
-        return meshes
 
     def place(
         self, share: bool, stack: contextlib.ExitStack, mesh: MeshDescription | None

@@ -1,17 +1,14 @@
 """The cheapest chain of climbs from the start to the end, by Dijkstra's search over attractors."""
 
-import itertools
 from dataclasses import dataclass
 
-import numpy as np
-
-from ..dynamics.basins import Attractor, Saddle
+from ..dynamics import tracking
+from ..dynamics.attractors import Attractor, Saddle
 from ..dynamics.edges import Bracket
 from ..runtime.errors import SolverError
-from .exits import Exit, Explorer
-from .push import push
-
-_ATTRACTORS = 40  # the most to pass through
+from .exits import Exit, ExitSearch
+from .options import EXITS
+from .unsteady import over_unsteady_edge
 
 
 @dataclass(frozen=True)
@@ -22,25 +19,28 @@ class Route:
     others: tuple[list[Exit], ...] = ()
     action: float = 0.0
 
+    def then(self, leg: Exit, others: list[Exit], action: float) -> "Route":
+        return Route((*self.legs, leg), (*self.others, others), self.action + action)
 
-def cheapest(explorer: Explorer, goal: Attractor | Saddle) -> Route:
-    routes: dict[Attractor | Saddle, Route] = {explorer.land.home: Route()}
+
+def cheapest(search: ExitSearch, goal: Attractor | Saddle) -> Route:
+    routes: dict[Attractor | Saddle, Route] = {search.land.home: Route()}
     passed: list[Attractor] = []
-    while routes and len(passed) < _ATTRACTORS:
+    while routes and len(passed) < EXITS.attractors:
         here = min(routes, key=lambda place: routes[place].action)
         route = routes.pop(here)
         if here is goal or isinstance(here, Saddle):
             return route
         passed.append(here)
-        explorer.ledger.journal.say(f"Ways out of attractor {len(passed)}, a {here.kind}:")
-        ways = _ways(explorer, here, goal, passed)
+        search.journal.say(f"Ways out of attractor {len(passed)}, a {here.kind}:")
+        ways = _ways(search, here, goal, passed)
         for exit, there in ways:
-            action = route.action + explorer.action(exit)
-            if there not in routes or action < routes[there].action:
-                others = [other for other, _ in ways if other is not exit]
-                routes[there] = Route((*route.legs, exit), (*route.others, others), action)
-    if explorer.unreachable:
-        raise SolverError(f"The noise cannot reach the edge of the basin: {explorer.unreachable}.")
+            others = [other for other, _ in ways if other is not exit]
+            longer = route.then(exit, others, search.action(exit))
+            if there not in routes or longer.action < routes[there].action:
+                routes[there] = longer
+    if search.uncontrollable:
+        raise SolverError(f"The noise cannot reach the edge of the basin: {search.uncontrollable}.")
     raise SolverError(
         f"No way to the end was found. The edges of {len(passed)} attractor(s) were searched, and "
         "none leads there. If a conserved quantity differs between the two states, there is none. "
@@ -49,34 +49,26 @@ def cheapest(explorer: Explorer, goal: Attractor | Saddle) -> Route:
 
 
 def _ways(
-    explorer: Explorer, here: Attractor, goal: Attractor | Saddle, passed: list[Attractor]
+    search: ExitSearch, here: Attractor, goal: Attractor | Saddle, passed: list[Attractor]
 ) -> list[tuple[Exit, Attractor | Saddle]]:
     """Each exit, with where it leads."""
-    outside = goal.state
     if isinstance(goal, Saddle):
-        if direct := explorer.to_saddle(here, goal, len(passed)):
+        if direct := search.to_saddle(here, goal, len(passed)):
             return [(direct[0], goal)]
-        if explorer.unreachable:
+        if search.uncontrollable:
             return []
-        outside = _beside(explorer, goal)
-    elif goal.kind == "travelling wave":  # where it is most like the state that it is to come from
-        stretches = itertools.islice(explorer.flow.run(goal.state), 100)
-        states = (u for stretch in stretches for u in stretch.orbit.states[::2])
-        outside = min(states, key=lambda u: float(explorer.flow.metric.norm(u - here.state)))
-    kinds = {here.kind, getattr(goal, "kind", None)}
-    edges = explorer.edges(here, outside, 3 if "travelling wave" in kinds else 30)
-    exits = explorer.exits(here, outside, edges, passed)
-    ways: list[tuple[Exit, Attractor | Saddle]] = [
-        (exit, exit.edge.beyond) for exit in exits if exit.edge and exit.edge.beyond
-    ]
-    restless = next((edge for edge in edges if edge.kind == "restless"), None)
-    if isinstance(goal, Attractor) and not ways and (restless or not edges):
-        restless = restless or explorer.tracker(here).rough_edge(Bracket(here.state, outside))
-        over = push(explorer, here, goal, restless, len(passed))
+        outside, recurs = (
+            goal.state + EXITS.beside * goal.direction(search.flow.metric),
+            here.recurs,
+        )
+    else:
+        outside, recurs = goal.facing(search.flow, here.state), here.recurs and goal.recurs
+    edges = search.edges(here, outside, tracking.OPTIONS.rounds if recurs else EXITS.wave_rounds)
+    exits = search.exits(here, outside, edges, passed)
+    ways: list[tuple[Exit, Attractor | Saddle]] = [(e, e.beyond) for e in exits if e.beyond]
+    unsteady = next((edge for edge in edges if not edge.recurs), None)
+    if isinstance(goal, Attractor) and not ways and (unsteady or not edges):
+        unsteady = unsteady or search.tracker(here).rough_edge(Bracket(here.state, outside))
+        over = over_unsteady_edge(search, here, goal, unsteady, len(passed))
         return [(over, goal)] if over else []
     return ways
-
-
-def _beside(explorer: Explorer, saddle: Saddle) -> np.ndarray:
-    direction = saddle.modes.vectors[0].real
-    return saddle.state + 1e-2 * direction / explorer.flow.metric.peak(direction)

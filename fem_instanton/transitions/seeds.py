@@ -6,10 +6,10 @@ import numpy as np
 
 from ..algebra.discretisation import Discretisation
 from ..domains.fields import fields
-from ..dynamics.edges import Bracket, Tracker
+from ..dynamics.edges import Bracket
+from ..dynamics.tracking import EdgeTracker
 from ..runtime.parallel import bounds
-
-_DETOURS, _SPOTS = 3, 4
+from .options import SEEDS
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Detour:
 
     middle: np.ndarray
 
-    def bracket(self, tracker: Tracker, goal: np.ndarray) -> Bracket:
+    def bracket(self, tracker: EdgeTracker, goal: np.ndarray) -> Bracket:
         return tracker.detour(self.middle, goal)
 
 
@@ -28,10 +28,10 @@ class Droplet:
 
     distances: np.ndarray  # relative to the largest
 
-    def bracket(self, tracker: Tracker, goal: np.ndarray) -> Bracket:
+    def bracket(self, tracker: EdgeTracker, goal: np.ndarray) -> Bracket:
         inside = home = tracker.home.state
-        for radius in 2.0 ** np.arange(-4, 1):
-            patch = (1 - np.tanh(4 * (self.distances / radius - 1))) / 2
+        for radius in SEEDS.radii:
+            patch = (1 - np.tanh(SEEDS.rim * (self.distances / radius - 1))) / 2
             state = tracker.admissible(home + (goal - home) * patch)
             if not tracker.returns(state):
                 return Bracket(inside, state)
@@ -43,14 +43,14 @@ class Droplet:
 class Known:
     found: Bracket
 
-    def bracket(self, tracker: Tracker, goal: np.ndarray) -> Bracket:
+    def bracket(self, tracker: EdgeTracker, goal: np.ndarray) -> Bracket:
         return self.found
 
 
 type Seed = Detour | Droplet | Known
 
 
-def seeds(tracker: Tracker, goal: np.ndarray, fluctuations: np.ndarray) -> list[Seed]:
+def seeds(tracker: EdgeTracker, goal: np.ndarray, fluctuations: np.ndarray) -> list[Seed]:
     """Droplets in a field, and detours for an SDE."""
     discrete = tracker.flow.discrete
     if not discrete.is_sde:
@@ -59,7 +59,7 @@ def seeds(tracker: Tracker, goal: np.ndarray, fluctuations: np.ndarray) -> list[
         return []
     random, metric, home = np.random.default_rng(0), tracker.metric, tracker.home.state
     way, found = goal - home, []
-    for size in np.geomspace(0.3, 1.2, _DETOURS):
+    for size in SEEDS.detours:
         aside = (random.standard_normal(discrete.count) * metric.scales)[discrete.field_of]
         aside -= way * metric.dot(aside, way) / metric.dot(way, way)
         aside *= size * metric.norm(way) / metric.norm(aside)
@@ -67,7 +67,7 @@ def seeds(tracker: Tracker, goal: np.ndarray, fluctuations: np.ndarray) -> list[
     return list(map(Detour, found))
 
 
-def _spots(tracker: Tracker, fluctuations: np.ndarray) -> list[np.ndarray]:
+def _spots(tracker: EdgeTracker, fluctuations: np.ndarray) -> list[np.ndarray]:
     """The distances from places where the noise stirs the state most, which lie well apart.
 
     Under even noise those are the sharpest corners, where a droplet is cheapest.
@@ -86,13 +86,13 @@ def _spots(tracker: Tracker, fluctuations: np.ndarray) -> list[np.ndarray]:
         return np.linalg.norm(gaps, axis=1) / np.linalg.norm(high - low)
 
     found = []
-    for _ in range(_SPOTS):
+    for _ in range(SEEDS.spots):
         best = (stirred.max(), x[stirred.argmax()]) if len(x) else (0.0, low)
         size, place = max(comm.allgather(best), key=lambda pair: pair[0])
         if size == 0:
             break
         found.append(distances(place))
-        stirred = np.where(found[-1] < 0.3, 0, stirred)
+        stirred = np.where(found[-1] < SEEDS.apart, 0, stirred)
     middle = distances((low + high) / 2)
     return found if periodic[: discrete.mesh.geometry.dim].all() else [*found, middle]
 

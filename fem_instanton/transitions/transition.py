@@ -3,24 +3,21 @@
 import contextlib
 from collections.abc import Mapping
 
+from ..action.findings import digest
+from ..action.supervisor import Monitor, supervised
+from ..action.trajectory import interpolated, own_spaces
 from ..domains.states import State
 from ..dynamics.placed import require_model
 from ..placement.cleanup import petsc_cleanup
-from ..results.storage import versions
+from ..results.result import Origin
 from ..results.transition import Transition
 from ..runtime.errors import InputError, positive
 from ..runtime.files import File
-from ..runtime.options import petsc_defaults
-from ..runtime.parallel import one_thread, prepare, warn
-from ..solving.checkpoints import Checkpoints
-from ..solving.findings import digest
-from ..solving.journal import Journal
-from ..solving.run import Monitor
+from ..runtime.parallel import prepare
 from ..statement.ends import Event, Target
 from ..statement.model import Model
-from .ladder import Ladder
-from .report import brought_home
 from .request import Request
+from .sequence import MeshSequence
 
 
 @petsc_cleanup(collect=True)
@@ -52,30 +49,23 @@ def transition(
     require_model(model)
     if isinstance(end, Target):
         raise InputError("The end of a transition is a state or an Event. A Target is for solve.")
-    if resume and checkpoint is None:
-        raise InputError("resume needs the checkpoint file to resume from.")
     comm = model.domain.comm
     prepare(comm)
     request = Request(model, start, end, positive("tolerance", tolerance))
-    journal = Journal(bool(progress) and comm.rank == 0)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(petsc_defaults(petsc_options))
-        stack.enter_context(one_thread())
-        checkpoints = None
-        if checkpoint is not None:
-            interval = positive("checkpoint_interval", checkpoint_interval)
-            checkpoints = Checkpoints(comm, checkpoint, interval, request.identity())
-            stack.enter_context(checkpoints.in_use(resume))
-        found = Ladder(request, journal, checkpoints, resume, all_ranks, monitor).climb(stack)
-    result = brought_home(
+    with (
+        supervised(comm, progress, petsc_options, monitor) as supervisor,
+        supervisor.checkpointing(comm, checkpoint, checkpoint_interval, resume, request.identity()),
+        contextlib.ExitStack() as stack,
+    ):
+        held = MeshSequence(request, supervisor, resume, all_ranks).run(stack)
+    found = interpolated(comm, held, own_spaces(model))
+    assert found
+    return found.result(
+        Transition,
         model,
-        found,
-        seconds=comm.bcast(journal.seconds),
-        ranks=comm.size,
+        found.work,
         parameters=request.parameters(),
-        versions=versions(),
-        signature=digest(model),
+        origin=Origin(signature=digest(model), algebraic=model.forms.constraints.algebraic),
+        legs=tuple(leg.leg(found.trajectory) for leg in found.legs),
+        others=tuple(leg.leg(found.trajectory) for leg in found.others),
     )
-    if comm.bcast(found and found["doubtful"]) or not (result.converged and result.reached):
-        warn(comm, result.verdict)
-    return result

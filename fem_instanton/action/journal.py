@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..results.storage import Content
+from .search import Search
+from .terminal import Standing
 
 type Row = dict[str, float]
 
@@ -16,7 +17,8 @@ COLUMNS = (
     *("level", "gradient_evaluations", "seconds", "penalty"),
     *("cost", "action", "end_miss", "gradient_norm"),
 )
-_PAUSE = 2.0  # seconds between lines at first; it grows, so that a long log stays short
+_PAUSES = 2.0, 60.0  # seconds between lines: at first, and at most
+_PAUSE_SHARE = 0.05  # of the time so far, so that a long log stays short
 
 
 def _in_notebook() -> bool:
@@ -50,31 +52,28 @@ class Journal:
             print(line, flush=True)
         self._said = time.perf_counter()
 
-    def record(self, row: Row) -> None:
-        self.rows.append([row[name] for name in COLUMNS])
-        self.report(row)
-
-    def report(self, row: Row) -> None:
+    def report(
+        self, level: int, sweeps: int, search: Search, standing: Standing, cost: float, slope: float
+    ) -> Row:
+        """An iterate's row of the history. `sweeps` are those that are not yet booked here."""
+        work = level, self.evaluations(sweeps), self.seconds
+        figures = search.penalty.weight, cost, standing.action, standing.miss, slope
+        row = dict(zip(COLUMNS, (*work, *figures)))
         self.now_and_then(
             "{gradient_evaluations:6.0f} gradients  cost {cost:<10.6g} action {action:<10.6g} "
             "miss {end_miss:<8.2g} |gradient| {gradient_norm:<8.2g} "
             "penalty {penalty:.3g}".format(**row)
         )
+        return row
 
     def now_and_then(self, line: str) -> None:
-        if time.perf_counter() - self._said > min(max(_PAUSE, self.seconds / 20), 60):
+        if time.perf_counter() - self._said > np.clip(_PAUSE_SHARE * self.seconds, *_PAUSES):
             self.say(f"  {self.seconds:6.0f} s {line}")
 
     def history(self) -> dict[str, np.ndarray]:
         columns = np.reshape(self.rows, (-1, len(COLUMNS))).T
         return {n: c.astype(int if n in COLUMNS[:2] else float) for n, c in zip(COLUMNS, columns)}
 
-    def content(self, sweeps: int = 0) -> Content:
-        """The work so far, for a checkpoint."""
-        return {"history": self.history(), "sweeps": self.sweeps + sweeps, "seconds": self.seconds}
-
-    def resume(self, content: Content) -> None:
-        self.rows = np.transpose([content["history"][name] for name in COLUMNS]).tolist()
-        self.sweeps = content["sweeps"]
-        self.began -= content["seconds"]
-        self.say(f"Resuming after {self.evaluations()} gradient evaluations.")
+    def resume(self, seconds: float, sweeps: int) -> None:
+        self.began -= seconds
+        self.say(f"Resuming after {math.ceil(sweeps / 2)} gradient evaluations.")

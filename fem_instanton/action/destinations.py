@@ -1,20 +1,23 @@
-"""What a climb aims at: an edge state, its stable plane, or a level of an observable."""
+"""Where a path of free horizon ends: an edge state, its stable plane, or an observable's level."""
 
-import itertools
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..action.goals import EventGoal, Goal
-from ..action.penalties import EventPenalty, TargetPenalty
 from ..dynamics.flow import Flow
 from ..dynamics.metric import Metric
 from ..dynamics.orbits import Orbit
 from ..dynamics.spectrum import adjoint_mode
 from ..runtime.parallel import dot
+from ..statement.model import Model
 from ..stepping.sweeps import Sweeps
+from .penalties import EventPenalty, TargetPenalty
+from .refinement import mesh_order
+from .terminal import EventCondition, TerminalCondition
 
 
 class OrbitPenalty(TargetPenalty):
@@ -56,66 +59,74 @@ class PlanePenalty(OrbitPenalty):
 
 
 @dataclass(frozen=True)
-class AtOrbit:
+class Destination(ABC):
     """`rate` is that at which runs leave it, or 0 if they do not."""
 
-    orbit: Orbit
+    invariant: ClassVar[bool] = False  # so that a path can wait there
+    step_cuts: ClassVar[tuple[int, ...]] = (1,)  # of the first grid's step, to try in turn
+    advice: ClassVar[str] = ""  # for a path that blows up
+
     rate: float
 
-    def goal(self, flow: Flow, start: np.ndarray) -> Goal:
-        return Goal(OrbitPenalty(flow.metric, self.orbit), start, None)
+    @property
+    def at_rest(self) -> bool:
+        return True
+
+    @abstractmethod
+    def terminal_condition(self, flow: Flow, start: np.ndarray) -> TerminalCondition: ...
 
     def onward(self, flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
         """How a path that has arrived at `u` would go on."""
+        return flow.states_at(u, times)
+
+    def mesh_order(self, model: Model) -> int:
+        return mesh_order(model, at_rest=True)
+
+
+@dataclass(frozen=True)
+class AtOrbit(Destination):
+    invariant = True
+
+    orbit: Orbit
+
+    @property
+    def at_rest(self) -> bool:
+        return self.orbit.steady
+
+    def terminal_condition(self, flow: Flow, start: np.ndarray) -> TerminalCondition:
+        return TerminalCondition(OrbitPenalty(flow.metric, self.orbit), start, None)
+
+    def onward(self, flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self.orbit.at(self.orbit.nearest(flow.metric, u)[0] + times)
 
 
 @dataclass(frozen=True)
-class AtPlane:
+class AtPlane(Destination):
     """The stable plane of a saddle at which the noise vanishes."""
 
     orbit: Orbit
-    rate: float
 
-    def goal(self, flow: Flow, start: np.ndarray) -> Goal:
+    def terminal_condition(self, flow: Flow, start: np.ndarray) -> TerminalCondition:
         saddle = self.orbit.states[0]
         normal, way = adjoint_mode(flow.drift, saddle, self.rate), start - saddle
         normal *= flow.metric.norm(way) / dot(flow.discrete.comm, normal, way[: len(normal)])
-        return Goal(PlanePenalty(flow.metric, self.orbit, normal), start, None)
-
-    def onward(self, flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return free_states(flow, u, times)
+        return TerminalCondition(PlanePenalty(flow.metric, self.orbit, normal), start, None)
 
 
 @dataclass(frozen=True)
-class AtLevel:
+class AtLevel(Destination):
+    # It may lie on the way to a blow-up, where the steps that suit home all fail.
+    step_cuts, advice = (1, 8, 64), " If runs blow up near the event, lower its threshold."
+
     observable: ufl.Form
     threshold: float
-    rate: float = 0.0
     gap: float | None = None  # how near the attractor comes to the threshold, if it moves
 
-    def goal(self, flow: Flow, start: np.ndarray) -> Goal:
+    def terminal_condition(self, flow: Flow, start: np.ndarray) -> EventCondition:
         penalty = EventPenalty(flow.discrete, self.observable, self.threshold, 0.0)
-        goal = EventGoal(penalty, start, None)
-        goal.free_miss = self.gap or goal.free_miss
-        return goal
+        condition = EventCondition(penalty, start, None)
+        condition.free_miss = self.gap or condition.free_miss
+        return condition
 
-    def onward(self, flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return free_states(flow, u, times)
-
-
-type Aim = AtOrbit | AtPlane | AtLevel
-
-
-def free_states(flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
-    return free_run(flow, u, 1.01 * times.max()).at(times)
-
-
-def free_run(flow: Flow, u: np.ndarray, duration: float) -> Orbit:
-    """At least so long, unless it blows up."""
-    parts = [Orbit.resting(u)]
-    for stretch in itertools.islice(flow.run(u), 10_000):
-        parts.append(stretch.orbit)
-        if (duration := duration - stretch.orbit.duration) < 0:
-            break
-    return Orbit.joined(parts)
+    def mesh_order(self, model: Model) -> int:
+        return mesh_order(model, self.observable)

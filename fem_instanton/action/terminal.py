@@ -1,13 +1,27 @@
-"""When an end condition counts as met, with one object for each kind of end."""
+"""When a terminal condition counts as met, with one object for each kind of end."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..dynamics.metric import TINY
 from ..runtime.errors import InputError
 from .penalties import EventPenalty, Penalty, TargetPenalty
 
-CROSSED = 0.1  # the share of the noise-free miss under which the transition counts as made
+
+@dataclass(frozen=True)
+class TerminalOptions:
+    crossed: float = 0.1  # the share of the noise-free miss under which the transition is made
+    rounding: float = 1e-10  # of the target's size: a smaller miss is none
+    better: float = 0.99  # times the action or the miss: less gain is the optimiser's noise
+    cheaper: float = 1 - 1e-6  # times the cost, which is known far more closely
+    half_way: float = 0.5  # that every field must go, as a large one could hide a small one,
+    short_way: float = 0.02  # unless its way is under this share of the longest
+    event_miss: float = 1e-5  # of the noise-free miss, so that prefactors are not affected
+    event_action: float = 1e-4  # the share of the action that an event's miss may be worth
+
+
+OPTIONS = TerminalOptions()
 
 
 @dataclass(frozen=True)
@@ -20,7 +34,7 @@ class Standing:
     met: bool  # the end condition is
 
 
-class Goal:
+class TerminalCondition:
     """A hard target, met to `tolerance`. `free` is the end of the noise-free run."""
 
     wanted: float | None = None  # a fixed penalty
@@ -30,18 +44,18 @@ class Goal:
         self.penalty, self.tolerance, self.free_miss = penalty, tolerance, penalty.miss(free)
         if not np.isfinite(self.free_miss):
             raise InputError("The end condition is NaN or infinite on the noise-free run.")
-        self.needless = self.free_miss <= max(1e-10 * penalty.scale, tolerance or 0)
+        self.needless = self.free_miss <= max(OPTIONS.rounding * penalty.scale, tolerance or 0)
 
     def allowed(self, end: np.ndarray, action: float) -> float:
-        """The end miss that counts as reaching the goal."""
-        return self.tolerance or CROSSED * self.free_miss
+        """The end miss that counts as met."""
+        return self.tolerance or OPTIONS.crossed * self.free_miss
 
     def laggards(self, end: np.ndarray) -> list[str]:
         return []
 
     def standing(self, end: np.ndarray, action: float) -> Standing:
         miss = self.penalty.miss(end)
-        crossed = miss <= max(CROSSED * self.free_miss, self.tolerance or 0)
+        crossed = miss <= max(OPTIONS.crossed * self.free_miss, self.tolerance or 0)
         crossed = crossed and not self.laggards(end)
         return Standing(action, miss, crossed, crossed and miss <= self.allowed(end, action))
 
@@ -54,13 +68,13 @@ class Goal:
     def regrets(self, final: Standing, held: Standing, end: np.ndarray) -> bool:
         """Whether `held` is clearly better than the `final` path, whose last state is `end`."""
         if not final.met:
-            return held.met or held.miss < 0.99 * final.miss
+            return held.met or held.miss < OPTIONS.better * final.miss
         # A path that stops short within the tolerance saves action, and is no better for that.
         force = (2 * self.penalty.weight * self.penalty.value(end)) ** 0.5
-        return held.action + 2 * force * held.miss < 0.99 * final.action
+        return held.action + 2 * force * held.miss < OPTIONS.better * final.action
 
 
-class PenaltyGoal(Goal):
+class SoftTarget(TerminalCondition):
     """A target under the fixed penalty `wanted`."""
 
     penalty: TargetPenalty
@@ -73,7 +87,9 @@ class PenaltyGoal(Goal):
     def laggards(self, end: np.ndarray) -> list[str]:
         """The fields that had a way to go and have not gone half of it, behind a larger one."""
         free = self._free_misses
-        left = (self.penalty.misses(end) > 0.5 * free) & (free > 0.02 * free.max())
+        left = (self.penalty.misses(end) > OPTIONS.half_way * free) & (
+            free > OPTIONS.short_way * free.max()
+        )
         return [name for name, lags in zip(self.penalty.discrete.model.names, left) if lags]
 
     def cost(self, standing: Standing) -> float:
@@ -83,10 +99,10 @@ class PenaltyGoal(Goal):
         return (not new.met, self.cost(new)) < (not old.met, self.cost(old))
 
     def regrets(self, final: Standing, held: Standing, end: np.ndarray) -> bool:
-        return held.met >= final.met and self.cost(held) < (1 - 1e-6) * self.cost(final)
+        return held.met >= final.met and self.cost(held) < OPTIONS.cheaper * self.cost(final)
 
 
-class EventGoal(Goal):
+class EventCondition(TerminalCondition):
     """An observable at its threshold."""
 
     penalty: EventPenalty
@@ -101,5 +117,5 @@ class EventGoal(Goal):
         if self.tolerance:
             return self.tolerance
         # Where the rate function is steep, a miss that looks small can be worth much action.
-        slope = abs(self.penalty.multiplier(end)) + 1e-300
-        return min(1e-5 * self.free_miss, 1e-4 * action / slope)
+        slope = abs(self.penalty.multiplier(end)) + TINY
+        return min(OPTIONS.event_miss * self.free_miss, OPTIONS.event_action * action / slope)

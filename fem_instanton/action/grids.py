@@ -9,10 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dynamics.metric import Metric
+from ..dynamics.metric import TINY, Metric
 
 _SPREAD = 0.15  # how quickly steps may grow, so that the path has room to shift in time
-_FEWEST = 24
+_FEWEST = 24  # steps, which show the sharpness of a path
+_ROUNDING = 1e-6  # of a step: so much more of T adds none
+# Long intervals get points of their own, crowded at their ends, for steps to grow across.
+_SHARES = np.geomspace(1e-6, 0.5, 40)
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,9 @@ class TimeGrid:
 
 
 def uniform(T: float, dt: float, implicit: bool = False, tail: float = 0.0) -> TimeGrid:
-    return TimeGrid(np.linspace(0, T, max(_FEWEST, math.ceil(T / dt - 1e-6)) + 1), implicit, tail)
+    return TimeGrid(
+        np.linspace(0, T, max(_FEWEST, math.ceil(T / dt - _ROUNDING)) + 1), implicit, tail
+    )
 
 
 def sharpness(metric: Metric, grid: TimeGrid, path: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -58,19 +63,17 @@ def sharpness(metric: Metric, grid: TimeGrid, path: np.ndarray, z: np.ndarray) -
     velocity, eta = np.diff(path, axis=0) / dts, z / dts**0.5
     bend, change = (np.diff(rows, axis=0) / gaps for rows in (velocity, eta))
     change[grid.noisy - 1 :] = 0
-    in_path = metric.dot(bend, bend) / (metric.dot(velocity, velocity) @ grid.dts + 1e-300)
+    in_path = metric.dot(bend, bend) / (metric.dot(velocity, velocity) @ grid.dts + TINY)
     squares = [metric.sum(np.einsum("ni,ni->n", rows, rows)) for rows in (change, z)]
-    between = np.pad(in_path + squares[0] / (squares[1].sum() + 1e-300), 1, mode="edge")
+    between = np.pad(in_path + squares[0] / (squares[1].sum() + TINY), 1, mode="edge")
     return (between[1:] + between[:-1]) / 2
 
 
 def graded(times: np.ndarray, m: np.ndarray, error: float, longest: float) -> np.ndarray:
     """The fewest steps up to `times[-1]` with Σ dt³ m = `error`. `m` holds between `times`."""
-    root = np.cbrt(m) + 1e-300
+    root = np.cbrt(m) + TINY
     wanted = np.minimum((error / (root @ np.diff(times))) ** 0.5 / root, longest)
-    # Long intervals get points of their own, crowded at their ends, for steps to grow across.
-    shares = np.geomspace(1e-6, 0.5, 40)
-    shares = np.concatenate([[0], shares, 1 - shares[-2::-1]])
+    shares = np.concatenate([[0], _SHARES, 1 - _SHARES[-2::-1]])
     points = np.append((times[:-1, None] + np.diff(times)[:, None] * shares).ravel(), times[-1])
     wanted = np.append(np.repeat(wanted, len(shares)), wanted[-1])
     slope = _SPREAD * points

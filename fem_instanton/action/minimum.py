@@ -1,0 +1,285 @@
+"""The least action from an attractor to a destination, over all horizons.
+
+`MinimumAction` minimises on one time grid, and carries the result to another. `horizon.py`
+chooses the duration, and `refined` the steps.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..domains.interpolation import in_time
+from ..dynamics.attractors import Attractor
+from ..dynamics.edges import TimeScales
+from ..dynamics.flow import Flow
+from ..dynamics.orbits import Orbit
+from ..runtime.errors import SolverError
+from ..stepping.stepper import Stepper
+from ..stepping.sweeps import Sweeps
+from .curvature import leave_saddle
+from .destinations import Destination
+from .grids import TimeGrid, graded, sharpness, uniform
+from .iterate import Iterate
+from .refinement import HALVED_STEP, refine_steps, richardson
+from .retiming import Retiming
+from .search import Progress, Search, SearchOptions
+from .stages import Check, Cross, first_weight, pull_close
+from .terminal import Standing
+
+
+@dataclass(frozen=True)
+class MinimumOptions:
+    iterations: int = 150  # in one round; more would be spent on drifting in time
+    trial_iterations: int = 8  # for each of two guesses, as one that changes more starts worse
+    flat_span: int = 25  # iterations that end a round, if they gain no more than
+    flat_gain: float = 1 / 8  # this share of the tolerance
+    loosest_gradient: float = 1e-2  # relative to the noise, whatever the tolerance
+    polish_history: int = 8  # of LMVM on a finer mesh, where memory is short and iterations are few
+    newton_tolerance: float = 1e-11  # of a stage; the gradient need not be exact to rounding
+    astray: float = 50  # times the last action: a path that costs so much on a new grid is lost
+    lanczos_steps: int = 16  # which show a negative curvature that matters
+    escapes: int = 3  # from stationary paths that are no minimum: one for each symmetry
+    first_steps: int = 100  # the fewest of the first grid, whose path is yet unknown
+    first_folds: float = 4  # relaxation times: the least first horizon in which noise has a hold
+    folds: float = 6  # in the way home, for an attractor that has no eigenvalue
+    longest_step: float = 0.5  # in e-folds of the edge, or radians of a spiral at home
+    fewest_graded: int = 12  # steps in which a graded grid may cross the whole horizon
+    grid_error: float = 6  # Σ dt³ m over the tolerance, which leaves half of that (see grids.py)
+    grid_slack: float = 3  # a grid with so many times that error is kept; a graded one aims as low
+    same_step: float = 0.65  # a step that is so near the best is kept, and with it its error
+    regrids: int = 8  # as a finer grid may show a yet sharper path
+    halvings: int = 5  # after which the order is evidently not 2
+    implicit_cost: int = 8  # of a step, in linearly implicit ones
+    implicit_cost_sde: int = 15  # where SNES's overhead is all of it
+
+
+OPTIONS = MinimumOptions()
+
+
+class UncontrollableError(SolverError):
+    """No noise gets to the destination."""
+
+
+@dataclass(frozen=True)
+class ExitProblem:
+    """`past` is the run that leads up to the state of `home`. `tolerance` is the action's."""
+
+    home: Attractor
+    past: Orbit
+    destination: Destination
+    time_scales: TimeScales
+    tolerance: float
+    coarser: float | None = None  # the action on a coarser mesh, whose path is the guess
+
+
+class Observer:
+    """Is told of the work on an exit problem. This one does nothing."""
+
+    def swept(self) -> None:
+        pass
+
+    def iterated(self, search: Search, standing: Standing, cost: float, slope: float) -> None:
+        pass
+
+    def finished_round(self, iterate: Iterate) -> None:
+        pass
+
+
+class MinimumAction:
+    """Each method takes an iterate further."""
+
+    def __init__(self, flow: Flow, problem: ExitProblem, observer: Observer | None = None) -> None:
+        self.flow, self.problem, self.observer = flow, problem, observer or Observer()
+        self.home, self.destination = problem.home, problem.destination
+        slowest, self._scales = self.home.slowest, problem.time_scales
+        self.relaxation_time = (
+            -1 / slowest.real if slowest else self._scales.duration / OPTIONS.folds
+        )
+        fastest = max(self.destination.rate, abs(slowest.imag))
+        self._longest = OPTIONS.longest_step / fastest if fastest else np.inf
+        sde = flow.discrete.is_sde
+        self._implicit_cost = OPTIONS.implicit_cost_sde if sde else OPTIONS.implicit_cost
+        self._grid_error, self._linear_failed = OPTIONS.grid_error * problem.tolerance, False
+
+    def begin(self, T: float | None = None) -> Iterate:
+        """From zero noise, under a penalty that rises until the destination is reached."""
+        scales, steps = self._scales, max(OPTIONS.first_steps, self._scales.steps)
+        dt = min(scales.dt, self._longest)
+        linear_dt = min(dt, scales.linear_dt)
+        # The quick part of the way comes first; `lengthened` adds a slow one.
+        quick = max(linear_dt * steps, OPTIONS.first_folds * self.relaxation_time)
+        T = T or min(scales.duration / 2, quick, dt * steps)
+        grids = [uniform(T, linear_dt)] if self._implicit_cost * scales.linear_dt > dt else []
+        grids += [uniform(T, dt / cut, implicit=True) for cut in self.destination.step_cuts]
+        for grid in grids:
+            search = self.search(grid, self.problem.past.states[-1], 0.0, 2 * OPTIONS.iterations)
+            if not search.sweeps.forward(0 * search.sweeps.z):
+                continue
+            if not search.gauge():
+                break
+            search.weigh(first_weight(search, 0.0))
+            if not isinstance(Cross().run(search), Check):
+                crossed = Iterate(grid, search.sweeps.path, search.sweeps.z)
+                return self.regridded(self._settled(search, crossed, search.standing.action))
+        raise UncontrollableError(
+            "it vanishes on the way, or does not act on a field that has to move"
+        )
+
+    def pushed(self, like: Iterate, z: np.ndarray) -> Iterate:
+        """From another noise, on the grid of an iterate."""
+        search = self.search(like.grid, like.path[0], like.weight)
+        search.sweeps.forward(z)
+        return self.regridded(self._settled(search, like, like.action))
+
+    def off_saddles(self, iterate: Iterate) -> Iterate:
+        """Off a path that only a symmetry makes stationary."""
+        for _ in range(OPTIONS.escapes):
+            if iterate.checked:
+                break
+            search, escaped = self.resumed(iterate), iterate
+            if leave_saddle(search.feedback, OPTIONS.lanczos_steps):
+                escaped = self.regridded(self._settled(search, iterate, iterate.action))
+            if escaped.action < iterate.action * (1 - self.problem.tolerance / 2):
+                iterate = escaped.with_error(horizon=None)
+            else:
+                iterate = replace(iterate, checked=True)
+            self.observer.finished_round(iterate)
+        return iterate
+
+    def refined(self, iterate: Iterate) -> Iterate:
+        """Until half the steps change the action little."""
+        halvings = itertools.islice(self._halvings(iterate), 1 + OPTIONS.halvings)
+        return refine_steps(halvings, self.problem.tolerance / 2)
+
+    def _halvings(self, iterate: Iterate) -> Iterator[Iterate]:
+        while True:
+            yield iterate
+            finer = self.on_grid(iterate, iterate.grid.halved())
+            error = richardson(finer.action, iterate.action, HALVED_STEP)
+            iterate = finer.with_error(steps=error)
+            self.observer.finished_round(iterate)
+
+    def regridded(self, iterate: Iterate) -> Iterate:
+        """On a grid that fits its path."""
+        for _ in range(OPTIONS.regrids):
+            m = sharpness(self.flow.metric, iterate.grid, iterate.path, iterate.z)
+            if m @ iterate.grid.dts**3 < OPTIONS.grid_slack * self._grid_error:
+                break
+            iterate = self.on_grid(iterate, None)
+        return iterate
+
+    def fitting(self, iterate: Iterate, retiming: Retiming, tail: float | None = None) -> TimeGrid:
+        """The cheaper of a uniform and a graded grid."""
+        old, T, scales = iterate.grid, retiming.T, self._scales
+        tail = old.tail if tail is None else tail
+        m = sharpness(self.flow.metric, old, iterate.path, iterate.z)
+        m = m * (old.dts / np.diff(retiming.new)) ** 3
+        dt = min(float(self._grid_error / (m @ np.diff(retiming.new))) ** 0.5, self._longest)
+        if not old.implicit and OPTIONS.same_step * old.dts[0] < dt:
+            dt = old.dts[0]
+        elif scales.linear_dt:
+            dt = min(dt, scales.linear_dt)
+        longest = min(self._longest, T / OPTIONS.fewest_graded)
+        if not (self.home.at_rest and self.destination.at_rest):
+            longest = min(longest, scales.dt)  # what the path waits on keeps moving
+        error = self._grid_error / OPTIONS.grid_slack
+        times = graded(np.array([0, *retiming.new, T]), np.pad(m, 1), error, longest)
+        if (
+            scales.linear_dt
+            and not self._linear_failed
+            and T / dt < self._implicit_cost * len(times)
+        ):
+            return uniform(T, dt, tail=tail)
+        return TimeGrid(times, True, tail)
+
+    def on_grid(self, iterate: Iterate, grid: TimeGrid | None) -> Iterate:
+        """Minimise again at the same horizon: on `grid`, or else on one that fits."""
+        return self.retimed(iterate, [Retiming.waiting(iterate.grid)], grid)
+
+    def retimed(
+        self, iterate: Iterate, ways: list[Retiming], grid: TimeGrid | None = None
+    ) -> Iterate:
+        """Minimise from the cheapest of some `ways` to lay an iterate on new times."""
+        laid = [self._laid(iterate, way, grid or self.fitting(iterate, way)) for way in ways]
+        if len(laid) > 1:
+            laid = [(_tried(s) if cost < np.inf else cost, s, guess) for cost, s, guess in laid]
+        cost, search, guess = min(laid, key=lambda trial: trial[0])
+        # A scheme that is unstable far from home may also go astray with no blow-up.
+        # A longer tail, though, is bound to miss at first.
+        most = OPTIONS.astray * iterate.action
+        astray = cost > most and not (search.standing.crossed or guess.grid.tail)
+        if cost < np.inf and (guess.grid.implicit or not astray):
+            settled = self._settled(search, guess, iterate.action)
+            if settled.action < most:
+                return settled
+        if guess.grid.implicit:
+            raise SolverError(f"The path blew up on a new time grid.{self.destination.advice}")
+        self._linear_failed = not guess.grid.tail
+        return self.retimed(iterate, ways[:1], replace(laid[0][2].grid, implicit=True))
+
+    def _laid(
+        self, iterate: Iterate, way: Retiming, grid: TimeGrid
+    ) -> tuple[float, Search, Iterate]:
+        old, past, T = way.back(grid.times), self.problem.past, iterate.grid.T
+        path = in_time(iterate.grid.times, iterate.path, old)
+        early = old <= 0 if past.steady else old < 0
+        path[early] = past.at(iterate.phase + old[early])
+        if (late := (old > T) & ~np.isclose(old, T, atol=0)).any():
+            path[late] = self.destination.onward(self.flow, iterate.path[-1], old[late] - T)
+        z = way.noise(iterate, grid)
+        guess = replace(iterate, grid=grid, path=path, z=z, phase=iterate.phase + old[0])
+        search = self.holding(guess)
+        return search.feedback.cost(search.feedback.centre()), search, guess
+
+    def search(
+        self, grid: TimeGrid, start: np.ndarray, weight: float, iterations: int = OPTIONS.iterations
+    ) -> Search:
+        flow, problem, scheme = self.flow, self.problem, "implicit" if grid.implicit else "linear"
+        dt, exact = grid.T / grid.steps, self.home.neutral  # a conserved quantity must stay so
+        stepper = Stepper(flow.discrete, scheme, dt, self.home.state, flow.template, exact)
+        sweeps = Sweeps(stepper, start.copy(), grid.steps)
+        sweeps.schedule(grid.times, grid.noisy)
+        sweeps.on_sweep = self.observer.swept
+        if sweeps.newton:
+            sweeps.newton.c.tolerance = OPTIONS.newton_tolerance
+        terminal = self.destination.terminal_condition(flow, start)
+        terminal.accuracy = min(problem.tolerance, OPTIONS.loosest_gradient)
+        flat_gain = OPTIONS.flat_gain * problem.tolerance
+        options = SearchOptions(
+            max_iterations=iterations, flat_span=OPTIONS.flat_span, flat_gain=flat_gain
+        )
+        if problem.coarser:
+            options = replace(options, refines=problem.coarser, history=OPTIONS.polish_history)
+        search = Search(sweeps, terminal, Progress(), options, self.observer.iterated)
+        if weight:
+            search.weigh(weight)
+        return search
+
+    def holding(self, iterate: Iterate) -> Search:
+        """A search whose sweeps hold the iterate's path and noise as they are."""
+        search = self.search(iterate.grid, iterate.path[0], iterate.weight)
+        search.sweeps.path[:], search.sweeps.z[:] = iterate.path, iterate.z
+        search.sweeps.adopt()
+        return search
+
+    def resumed(self, iterate: Iterate) -> Search:
+        """The same, after a sweep along that path."""
+        search = self.holding(iterate)
+        search.feedback.cost(search.feedback.centre())
+        return search
+
+    def _settled(self, search: Search, guess: Iterate, expected: float) -> Iterate:
+        most = OPTIONS.astray * expected if guess.action else np.inf
+        action, too_short = pull_close(search, expected, guess.weight, most, OPTIONS.iterations)
+        path, z = search.sweeps.path.copy(), search.sweeps.z.copy()
+        guess = replace(guess, status=search.status, horizon_too_short=too_short)
+        return replace(guess, path=path, z=z, action=action, weight=search.penalty.weight)
+
+
+def _tried(search: Search) -> float:
+    """The cost after a few iterations."""
+    search.gauge()
+    search.descend(search.feedback, lambda count, _: count >= OPTIONS.trial_iterations)
+    return search.feedback.current_cost()

@@ -1,0 +1,181 @@
+"""A route as one path, up and down, with what a `Transition` reports of it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..action.findings import Diagnostics, Findings, measured
+from ..action.iterate import Iterate
+from ..action.journal import Journal
+from ..action.minimum import OPTIONS
+from ..action.status import ErrorBudget, Outcome, Shortfall, Status
+from ..action.trajectory import Trajectory
+from ..dynamics.orbits import Orbit
+from ..results.series import as_series
+from ..results.transition import Leg
+from ..series.frames import Frames
+from .exits import Exit, ExitSearch
+from .options import EXITS
+from .routes import Route
+
+
+@dataclass(frozen=True)
+class FoundLeg:
+    """A `Leg` on any mesh. `climb` is its own trajectory, or its steps in the whole path."""
+
+    action: float
+    action_error: float | None
+    kind: str
+    unstable_rate: float | None
+    start_kind: str
+    number: int
+    same_end: bool
+    images: int
+    gradient_evaluations: int
+    edge: Frames | None
+    climb: Trajectory | range
+
+    def leg(self, whole: Trajectory) -> Leg:
+        climb = whole.part(self.climb) if isinstance(self.climb, range) else self.climb
+        return Leg(
+            **{name: value for name, value in vars(self).items() if name not in ("edge", "climb")},
+            edge=self.edge and as_series(self.edge).at(0),
+            path=as_series(climb.path),
+            noise={name: as_series(noise) for name, noise in climb.noises.items()},
+        )
+
+
+@dataclass(frozen=True)
+class FoundRoute(Findings):
+    legs: tuple[FoundLeg, ...]
+    others: tuple[FoundLeg, ...]
+    work: Journal
+
+
+@dataclass(frozen=True)
+class _MeasuredClimb:
+    """`z` is scaled to the action, of which the share `correction` is an estimate for the miss."""
+
+    iterate: Iterate
+    z: np.ndarray
+    theta: np.ndarray
+    diagnostics: Diagnostics
+    correction: float
+    crossed: bool
+
+
+def findings(search: ExitSearch, route: Route) -> FoundRoute:
+    flow, names = search.flow, search.flow.discrete.model.names
+    climbs = [_measured(search, exit) for exit in route.legs]
+    parts, z, theta, legs, first = [], [], [], [], 0
+    for number, (exit, climb) in enumerate(zip(route.legs, climbs)):
+        grid, following = climb.iterate.grid, climbs[number + 1 :]
+        down = _descent(search, exit, following[0].iterate.path[0] if following else None)
+        parts += [Orbit(grid.times, climb.iterate.path), down]
+        silence = (0, len(down.times) - 1), (0, 0)
+        z.append(np.pad(climb.z, silence))
+        theta.append(np.pad(climb.theta, silence))
+        legs.append(_leg(search, exit, number, exit, range(first, first + grid.steps)))
+        first += len(z[-1])
+    whole, noise = Orbit.joined(parts), np.vstack(z)
+    path = flow.project.report(whole.times, whole.states, noise)
+    middles, to_event = (whole.times[1:] + whole.times[:-1]) / 2, not route.legs[-1].edge
+    figures = [climb.diagnostics for climb in climbs]
+    return FoundRoute(
+        Trajectory.of(flow.template, whole.times, path, noise),
+        Frames(flow.discrete.space, middles, np.vstack(theta), names, signed=True),
+        None if to_event else flow.frames(whole[-1:]),
+        np.append(0, np.cumsum(flow.metric.sum(0.5 * np.einsum("ni,ni->n", noise, noise)))),
+        0.0,
+        Diagnostics(
+            figures[-1].end_miss,
+            figures[-1].multiplier if to_event else None,
+            max(figure.residual for figure in figures),
+            max(figure.hamiltonian_drift or 0 for figure in figures),
+        ),
+        _outcome(search, route, climbs),
+        tuple(legs),
+        _others(search, route),
+        search.state.work(),
+    )
+
+
+def _measured(search: ExitSearch, exit: Exit) -> _MeasuredClimb:
+    iterate = search.state[exit.name]
+    resumed = search.core(exit).resumed(iterate)
+    (diagnostics, theta), standing = measured(resumed), resumed.standing
+    z, share = (
+        iterate.z * (iterate.action / standing.action) ** 0.5,
+        standing.action / iterate.action,
+    )
+    return _MeasuredClimb(iterate, z, theta, diagnostics, 1 - share, standing.crossed)
+
+
+def _descent(search: ExitSearch, exit: Exit, onward: np.ndarray | None) -> Orbit:
+    """The noise-free way down from the top of a climb, to the state `onward` if there is one."""
+    climb = search.state[exit.name].path
+    if exit.absorbing:
+        return search.slide(exit) or Orbit.resting(climb[-1])
+    if not (exit.edge and exit.beyond):
+        return Orbit.resting(climb[-1])
+    basins = search.tracker(exit.problem.home).basins
+    run = basins.classify(exit.edge.departure(basins, climb)).run
+    run.states[0] = climb[-1]
+    return exit.beyond.arrival(search.flow.metric, run, onward)
+
+
+def _leg(
+    search: ExitSearch, exit: Exit, number: int, chosen: Exit, climb: Trajectory | range
+) -> FoundLeg:
+    iterate, edge, flow = search.state[exit.name], exit.edge, search.flow
+    state = flow.discrete.centred(edge.orbit.states[-1:].copy()) if edge else None
+    return FoundLeg(
+        action=iterate.action,
+        action_error=None if iterate.error.steps is None else iterate.error.total,
+        kind=edge.kind if edge else "event",
+        unstable_rate=edge.rate if edge else None,
+        start_kind=exit.problem.home.kind,
+        number=number,
+        same_end=not (chosen.edge and edge) or chosen.beyond is exit.beyond,
+        images=exit.images,
+        gradient_evaluations=(search.state.climbs[exit.name].sweeps + 1) // 2,
+        edge=None if state is None else flow.frames(Orbit.resting(state[0])),
+        climb=climb,
+    )
+
+
+def _others(search: ExitSearch, route: Route) -> tuple[FoundLeg, ...]:
+    """Without those whose horizon is too short, as their action may be far too high."""
+    return tuple(
+        _leg(search, exit, number, chosen, search.state[exit.name].trajectory(search.flow.template))
+        for number, (chosen, others) in enumerate(zip(route.legs, route.others))
+        for exit in sorted(others, key=search.action)
+        if not search.state[exit.name].horizon_too_short
+    )
+
+
+def _outcome(search: ExitSearch, route: Route, climbs: list[_MeasuredClimb]) -> Outcome:
+    errors = [climb.iterate.error for climb in climbs]
+    unknown = any(error.mesh is None for error in errors) and not search.flow.discrete.is_sde
+    outcome = Outcome(
+        Status.CONVERGED, search.tolerance, error=ErrorBudget.sum(errors), coarser_failed=unknown
+    )
+    lost = any(e.edge and not e.edge.recurs and not e.beyond for e in route.legs)
+    if lost or not all(climb.crossed for climb in climbs):
+        outcome = replace(outcome, shortfall=Shortfall(climbs[-1].diagnostics.end_miss, np.inf))
+    for number, climb in enumerate(climbs):
+        if (status := _status(climb, search.tolerance)).failed:
+            return replace(outcome, status=status, leg=number, max_iterations=OPTIONS.iterations)
+    return outcome
+
+
+def _status(climb: _MeasuredClimb, tolerance: float) -> Status:
+    iterate, allowed = climb.iterate, tolerance * climb.iterate.action
+    if iterate.error.horizon is None:
+        return Status.HORIZON_UNSETTLED
+    if abs(iterate.error.steps or 0) > allowed:
+        return Status.STEPS_UNSETTLED
+    if climb.correction > EXITS.correction:
+        return Status.EDGE_NOT_REACHED
+    settled = climb.diagnostics.residual**2 <= EXITS.residual * allowed
+    return Status.CONVERGED if settled else iterate.status

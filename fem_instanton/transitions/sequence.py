@@ -1,0 +1,138 @@
+"""One transition from mesh to mesh: searched for on the coarsest, and followed on the others."""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+from ..action.horizon import settled
+from ..action.refinement import mesh_sequence
+from ..action.supervisor import Supervisor
+from ..action.trajectory import interpolated, spaces_on
+from ..algebra.discretisation import Discretisation
+from ..dynamics.landscape import survey
+from ..dynamics.linear import is_resolved
+from ..placement.meshes import MeshDescription
+from ..placement.pool import TaskPool
+from ..runtime.errors import InputError, SolverError
+from ..runtime.parallel import in_step
+from .events import to_event
+from .exits import ExitSearch
+from .findings import FoundLeg, FoundRoute, findings
+from .guesses import RouteGuess, as_guess, followed
+from .meshes import mesh_error
+from .options import EXITS
+from .request import Request
+from .routes import Route, cheapest
+from .saved import Checkpoint
+from .state import SearchState
+from .unsteady import as_crossed
+
+
+@dataclass
+class MeshSequence:
+    """Collective on the model's ranks. Only those that hold a mesh hold what was found on it."""
+
+    request: Request
+    supervisor: Supervisor
+    resume: bool
+    share: bool
+    _guess: RouteGuess | None = None
+    _dearer: tuple[FoundLeg, ...] = ()  # mechanisms that stay on the mesh of the search
+
+    def run(self, stack: contextlib.ExitStack) -> FoundRoute | None:
+        model = self.request.model
+        meshes = mesh_sequence(model, self.request.forms)
+        for mesh in meshes:
+            try:
+                found = self._on(mesh, stack, announce=True)
+            except (SolverError, InputError) as error:
+                self.supervisor.journal.say(f"  This mesh is left out. {error}")
+                self._guess = None
+            else:
+                if model.domain.comm.bcast(found is not None and self._guess is None):
+                    break  # what moves cannot be followed, from this mesh or from the next
+        return self._on(None, stack, announce=bool(meshes))
+
+    def _on(
+        self, mesh: MeshDescription | None, stack: contextlib.ExitStack, announce: bool
+    ) -> FoundRoute | None:
+        home = self.request.model.domain
+        if announce:
+            self.supervisor.journal.say(f"On {(mesh or home.layout).cell_count} cells:")
+        fine, coarse, pool = self.request.place(self.share, stack, mesh)
+        guess, self._guess = interpolated(home.comm, self._guess, spaces_on(fine)), None
+        with in_step(home.comm):
+            found = self._found(fine, coarse, pool, guess, mesh is None) if fine else None
+        if fine and fine.comm.size == 1 and home.comm.rank:  # one copy is enough
+            found, self._guess, self._dearer = None, None, ()
+        return found
+
+    def _found(
+        self,
+        fine: Discretisation,
+        coarse: Discretisation | None,
+        pool: TaskPool,
+        guess: RouteGuess | None,
+        last: bool,
+    ) -> FoundRoute | None:
+        request, supervisor, checkpoints = (
+            self.request,
+            self.supervisor,
+            self.supervisor.checkpoints,
+        )
+        content = checkpoints.read(fine.comm) if checkpoints and self.resume and not guess else None
+        states, saved = request.values(fine), Checkpoint(content) if content else None
+        if not (last or guess):
+            resolved = all(is_resolved(fine, u) for u in states if u is not None)
+            if not resolved or (saved and saved.cells != fine.domain.layout.cell_count):
+                return None
+        land = survey(fine, *states)
+
+        def new_search(saves: bool) -> ExitSearch:
+            state = SearchState(land.basins.flow, pool, supervisor, saves)
+            return ExitSearch(land, state, request.tolerance)
+
+        if guess and (route := followed(search := new_search(False), guess, request.level)):
+            found = findings(search, route)
+        else:
+            if guess:
+                supervisor.journal.say(
+                    "  The coarser mesh's route is not to be found here; searching anew."
+                )
+            search = new_search(True)
+            if saved:
+                search.state.climbs, self.resume = saved.climbs(search.flow), False
+                supervisor.journal.resume(saved.seconds, search.state.sweeps)
+            found = findings(search, route := _searched(search, request, coarse))
+            self._dearer = () if last else _dearer(found)
+        self._guess = None if last else as_guess(search, route)
+        return replace(found, others=(*found.others, *self._dearer))
+
+
+def _dearer(found: FoundRoute) -> tuple[FoundLeg, ...]:
+    """The other mechanisms that are not followed."""
+    return tuple(
+        other
+        for other in found.others
+        if not other.same_end or other.action >= EXITS.rival * found.legs[other.number].action
+    )
+
+
+def _searched(search: ExitSearch, request: Request, coarse: Discretisation | None) -> Route:
+    """The cheapest route, with the horizon and the steps of each leg refined, and its errors."""
+    state, goal = search.state, search.land.goal
+    route = (
+        to_event(search, request.level)
+        if request.level
+        else cheapest(search, goal or search.land.home)
+    )
+    exits = {exit.name: exit for exit in route.legs}
+
+    def finish(name: str) -> None:
+        core = search.core(exits[name])
+        iterate = settled(core, state[name])
+        error = mesh_error(state, exits[name], coarse) if coarse else None
+        core.observer.finished_round(core.refined(iterate).with_error(mesh=error))
+
+    state.map(finish, list(exits))
+    state.offer(force=True)
+    return replace(route, legs=tuple(as_crossed(search, exit) for exit in route.legs))

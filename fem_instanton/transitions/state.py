@@ -1,0 +1,99 @@
+"""The work done on each climb: for progress, for the result's history, and for checkpoints."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from ..action.iterate import Iterate
+from ..action.journal import COLUMNS, Journal
+from ..action.minimum import ExitProblem, MinimumAction, Observer
+from ..action.search import Search
+from ..action.supervisor import Supervisor
+from ..action.terminal import Standing
+from ..dynamics.flow import Flow
+from ..placement.pool import TaskPool
+from .saved import ClimbState, content_of
+
+
+class SearchState:
+    """Climbs are known by names that a resumed run gives to the same ones.
+
+    One that never `saves` still heeds signals.
+    """
+
+    def __init__(
+        self, flow: Flow, pool: TaskPool, supervisor: Supervisor, saves: bool = True
+    ) -> None:
+        self.flow, self.pool, self.supervisor, self._saves = flow, pool, supervisor, saves
+        self.journal = supervisor.journal
+        self.climbs: dict[str, ClimbState] = {}
+
+    @property
+    def sweeps(self) -> int:
+        return sum(climb.sweeps for climb in self.climbs.values())
+
+    def __contains__(self, name: str) -> bool:
+        """Whether a climb has begun."""
+        return name in self.climbs and self.climbs[name].iterate is not None
+
+    def __getitem__(self, name: str) -> Iterate:
+        """The latest iterate of a climb that has begun."""
+        iterate = self.climbs[name].iterate
+        assert iterate
+        return iterate
+
+    def core(self, name: str, problem: ExitProblem, flow: Flow | None = None) -> MinimumAction:
+        """One that books its work under `name`. The iterates on another `flow` are not kept."""
+        self.climbs.setdefault(name, ClimbState())
+        return MinimumAction(flow or self.flow, problem, _Recorder(self, name, flow is None))
+
+    def begin(
+        self, name: str, problem: ExitProblem, first: Callable[[MinimumAction], Iterate]
+    ) -> None:
+        """Make the `first` iterate of a climb, unless a checkpoint has given one."""
+        core = self.core(name, problem)
+        core.observer.finished_round(self[name] if name in self else first(core))
+
+    def map[T](self, work: Callable[[str], T], names: Sequence[str]) -> list[T]:
+        """Share out work on some climbs, and tell all ranks how those stand afterwards."""
+        done = self.pool.map(lambda name: (work(name), self.climbs.get(name)), names)
+        self.climbs |= {name: climb for name, (_, climb) in zip(names, done) if climb}
+        return [result for result, _ in done]
+
+    def work(self) -> Journal:
+        """That of the climbs one after the other, each as a level."""
+        rows, spent = [], 0.0
+        for level, climb in enumerate(self.climbs.values()):
+            rows += [[level, spent + row[1], *row[2:]] for row in climb.rows]
+            spent += climb.sweeps / 2
+        return Journal(False, self.sweeps, rows, self.journal.began)
+
+    def offer(self, force: bool = False) -> None:
+        """A chance to write a checkpoint, and to stop at a signal."""
+        if checkpoints := self.supervisor.checkpoints:
+            writes, seconds = self._saves and self.pool.comm.rank == 0, self.journal.seconds
+            content = (lambda: content_of(self.flow, self.climbs, seconds)) if writes else None
+            checkpoints.offer(self.flow.discrete.domain, content, force)
+
+
+@dataclass(frozen=True)
+class _Recorder(Observer):
+    state: SearchState
+    name: str
+    keeps: bool
+
+    def swept(self) -> None:
+        self.state.climbs[self.name].sweeps += 1
+
+    def iterated(self, search: Search, standing: Standing, cost: float, slope: float) -> None:
+        state, climb = self.state, self.state.climbs[self.name]
+        level = list(state.climbs).index(self.name)
+        row = state.journal.report(level, state.sweeps, search, standing, cost, slope)
+        own = row | {"gradient_evaluations": climb.sweeps / 2}
+        climb.rows.append([own[column] for column in COLUMNS])
+        state.offer()
+        state.supervisor.notify(search.sweeps.comm, row)
+
+    def finished_round(self, iterate: Iterate) -> None:
+        self.state.climbs[self.name].iterate, grid = iterate if self.keeps else None, iterate.grid
+        steps = f"{grid.steps} {'implicit' if grid.implicit else 'linear'} steps"
+        self.state.journal.now_and_then(f"T = {grid.T:.4g} in {steps}: action {iterate.action:.6g}")
