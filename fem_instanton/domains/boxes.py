@@ -9,7 +9,7 @@ import numpy as np
 
 from ..runtime.errors import InputError, counting, one_of
 from ..runtime.parallel import Comm
-from .cells import Cells, distribute
+from .cells import Cells, distribute, require_room_for
 from .domain import Domain
 from .grid import Grid
 from .layout import Predicate
@@ -24,6 +24,7 @@ _SHAPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron",
 
 def meshed(grid: Grid, comm: Comm) -> Domain:
     """The domain of `grid`, with its sides named. Collective."""
+    require_room_for(comm, grid.cell_count)
     domain = distribute(comm, grid_cells(grid) if comm.rank == 0 else None)
     domain.layout.grid = grid
     for axis, names in enumerate(_SIDES[len(grid.counts)]):

@@ -9,10 +9,25 @@ from dolfinx import common, fem
 from dolfinx import mesh as dmesh
 
 from ..runtime import upstream
+from ..runtime.memory import require_memory
 from ..runtime.parallel import Comm, prepare
 from .domain import Domain
 from .fields import Element, coordinate_element
 from .layout import Key
+
+# meshio's name of a cell: Basix's shape, and the degree of its geometry.
+SHAPES = {
+    "line": ("interval", 1),
+    "line3": ("interval", 2),
+    "triangle": ("triangle", 1),
+    "triangle6": ("triangle", 2),
+    "quad": ("quadrilateral", 1),
+    "quad9": ("quadrilateral", 2),
+    "tetra": ("tetrahedron", 1),
+    "tetra10": ("tetrahedron", 2),
+    "hexahedron": ("hexahedron", 1),
+    "hexahedron27": ("hexahedron", 2),
+}
 
 
 @dataclass(frozen=True)
@@ -53,6 +68,11 @@ class Cells:
         """The same mesh with no cells, as the other ranks start with it."""
         vertices = None if self.vertices is None else self.vertices[:0]
         return replace(self, points=self.points[:0], nodes=self.nodes[:0], vertices=vertices)
+
+
+def require_room_for(comm: Comm, count: int) -> None:
+    """Rank 0 holds a whole mesh for a while, at 200 bytes a cell or more."""
+    require_memory(comm, 200 * count, f"A mesh of {count} cells", "Use fewer cells.")
 
 
 def distribute(comm: Comm, cells: Cells | None) -> Domain:

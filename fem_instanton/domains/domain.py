@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..runtime.errors import InputError, one_of
 from ..runtime.parallel import Comm, prepare
+from ..runtime.signals import end_briefly_on_sigterm
 from .dirichlet import Dirichlet
 from .layout import Layout, Predicate
 from .lifetime import guard
@@ -43,6 +44,7 @@ class Domain:
             raise InputError(f"A domain is made from a DOLFINx mesh, not a {type(mesh).__name__}.")
         guard(mesh)
         prepare(mesh.comm)
+        end_briefly_on_sigterm()
         if mesh.geometry.x.dtype != np.float64:
             raise InputError(f"The mesh has {mesh.geometry.x.dtype} coordinates. Use float64.")
         self.mesh, self.layout = mesh, Layout(mesh)
@@ -81,6 +83,11 @@ class Domain:
     def ds(self) -> ufl.Measure:
         """The measure on the boundary: `ds` for all of it, `ds("name")` for a part."""
         return NamedMeasure(self.layout, "exterior_facet")
+
+    @property
+    def dS(self) -> ufl.Measure:
+        """The measure on facets between cells: `dS` for all, `dS("name")` for an interface."""
+        return NamedMeasure(self.layout, "interior_facet")
 
     def at(self, expression: ufl.core.expr.Expr, point: ArrayLike) -> ufl.Form:
         """A scalar expression's value at `point`, as a form for an `Event`. Collective.

@@ -1,10 +1,7 @@
 """Mesh files: gmsh and XDMF, read on rank 0 and then spread."""
 
-import codecs
 import contextlib
 import io
-import re
-import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
@@ -16,136 +13,77 @@ from dolfinx import mesh as dmesh
 
 from ..runtime.errors import InputError, counting
 from ..runtime.files import File
-from ..runtime.parallel import Comm, prepare, together
-from .cells import Block, Cells, distribute, gather
+from ..runtime.parallel import Comm, prepare, together, warn
+from .cells import SHAPES, Block, Cells, distribute, gather, require_room_for
 from .domain import Domain
+from .gmsh import read_gmsh
 from .layout import Key
+from .seams import joined
 from .xdmf import read_xdmf
 
-# meshio's name of a cell: Basix's shape, and the degree of its geometry.
-_SHAPES = {
-    "line": ("interval", 1),
-    "line3": ("interval", 2),
-    "triangle": ("triangle", 1),
-    "triangle6": ("triangle", 2),
-    "quad": ("quadrilateral", 1),
-    "quad9": ("quadrilateral", 2),
-    "tetra": ("tetrahedron", 1),
-    "tetra10": ("tetrahedron", 2),
-    "hexahedron": ("hexahedron", 1),
-    "hexahedron27": ("hexahedron", 2),
-}
 
-
-def read_mesh(file: File, *, min_cells: int = 1, comm: Comm = MPI.COMM_WORLD) -> Domain:
-    """Read a gmsh (2.2 or 4.1) or XDMF file. Collective.
+def read_mesh(
+    file: File, *, min_cells: int = 1, periodic: bool = True, comm: Comm = MPI.COMM_WORLD
+) -> Domain:
+    """Read a gmsh (2.2, 4.0 or 4.1) or XDMF file. Collective.
 
     Physical groups and mesh tags become regions and boundaries, known by name and by number. Where
     an XDMF file has several sets of tags, they are known as "set:number".
     A mesh of straight triangles or tetrahedra is refined until it has `min_cells` cells.
+    Sides that gmsh has made periodic by a translation are joined, unless `periodic` is False.
     """
     prepare(comm)
     min_cells = counting("min_cells", min_cells)
+    if not isinstance(periodic, bool | np.bool_):
+        raise InputError(f"periodic is True or False, not {periodic!r}: the file names the sides.")
+    require_room_for(comm, min_cells)
     cells = None
     with together(comm):
         if comm.rank == 0:
-            cells = _read(Path(file))
-            while len(cells.nodes) < min_cells:
-                cells = _refined(cells)
+            cells = _read(Path(file), min_cells, periodic)
     return distribute(comm, cells)
 
 
-def _read(file: Path) -> Cells:
-    readers = {".msh": _gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
+def _read(file: Path, min_cells: int, periodic: bool) -> Cells:
     if not file.is_file():
         raise InputError(f"There is no mesh file {file}.")
-    if file.suffix.lower() not in readers:
+    if file.suffix.lower() not in (".msh", ".xdmf", ".xmf"):
         raise InputError(f"{file} is no mesh file: only gmsh (.msh) and XDMF (.xdmf) are read.")
     try:
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return _cells(*readers[file.suffix.lower()](file))  # meshio chatters
+        given, links = _cells(*(read_gmsh if file.suffix.lower() == ".msh" else _xdmf)(file))
+        cells = joined(given, links, min_cells) if links and periodic else given
     except Exception as error:  # a parser fails in any way on a damaged file
-        cause = error if isinstance(error, InputError) else f"it is damaged ({error!r})"
+        plain = isinstance(error, InputError | PermissionError)
+        cause = error if plain else f"it is damaged ({error!r})"
         raise InputError(f"The mesh file {file} cannot be read: {cause}.") from None
+    if cells.cell_count > given.cell_count >= min_cells:
+        warn(
+            MPI.COMM_SELF,
+            f"A periodic direction needs at least 3 cells everywhere, so the {given.cell_count} "
+            f"cells of {file} were refined to {cells.cell_count}.",
+        )
+    while cells.cell_count < min_cells:
+        cells = _refined(cells)
+    return cells
 
 
-def _gmsh(file: Path) -> tuple[np.ndarray, list[Block]]:
-    import meshio
-
-    data = file.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).lstrip()
-    if not (header := re.search(rb"\$MeshFormat\s+(\S+)\s+(\d)", data)):
-        raise InputError("it is not in gmsh's format")
-    if header[2] == b"0":
-        data = re.sub(rb"[ \t]*(\r\n?|\n)\s*", b"\n", data + b"\n")
-    if b"$EndElements" not in data:
-        raise InputError("it is truncated, or holds no elements")
-    # meshio keeps one group for each name and for each entity, so we hand it neither list.
-    data, listed = _cut(data, b"PhysicalNames")
-    found = re.findall(rb'^(\d+)\s+(\d+)\s+"(.*)"', listed, re.MULTILINE)
-    names = {(int(dim), int(tag)): _text(name) for dim, tag, name in found}
-    data, entities = _cut(data, b"Entities")
-    with tempfile.TemporaryDirectory() as folder:
-        (plain := Path(folder, "mesh.msh")).write_bytes(data)
-        mesh = meshio.gmsh.read(plain)
-    physical = _physical_tags(entities, header[2] != b"0") if entities else None
-    blocks = []
-    for i, block in enumerate(mesh.cells):
-        if physical is None:
-            tags = mesh.cell_data.get("gmsh:physical", [np.zeros(0)] * len(mesh.cells))[i]
-            members = {int(tag): tags == tag for tag in np.unique(tags) if tag}
-        else:
-            entity = block.dim, mesh.cell_data["gmsh:geometrical"][i][0]
-            members = {abs(tag): np.ones(len(block), bool) for tag in physical.get(entity, [])}
-        groups = {names[block.dim, t]: m for t, m in members.items() if (block.dim, t) in names}
-        groups = {str(tag): m for tag, m in members.items()} | groups
-        blocks.append(Block(block.type, block.dim, block.data, groups))
-    return mesh.points, blocks
+def _xdmf(file: Path) -> tuple[np.ndarray, list[Block], list[np.ndarray]]:
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        return *read_xdmf(file), []  # meshio chatters
 
 
-def _cut(data: bytes, section: bytes) -> tuple[bytes, bytes]:
-    """The file without a section, and that section's body."""
-    match = re.search(rb"\$%b\r?\n(.*?)\$End%b\r?\n" % (section, section), data, re.DOTALL)
-    return (data[: match.start()] + data[match.end() :], match[1]) if match else (data, b"")
-
-
-def _text(name: bytes) -> str:
-    try:
-        return name.decode()
-    except UnicodeDecodeError:
-        return name.decode("cp1252")
-
-
-def _physical_tags(entities: bytes, binary: bool) -> dict[tuple[int, int], list[int]]:
-    """The physical groups of each (dimension, entity), from a version 4.1 file's list."""
-    stream, words = io.BytesIO(entities), iter(entities.split())
-
-    def take(kind: str, count: int = 1) -> list[int]:
-        if binary:
-            return np.frombuffer(stream.read(int(kind[1]) * count), kind).tolist()
-        return [int(float(next(words))) for _ in range(count)]
-
-    tags = {}
-    for dim, count in enumerate(take("u8", 4)):
-        for _ in range(count):
-            (entity,), _box = take("i4"), take("f8", 6 if dim else 3)
-            tags[dim, entity] = take("i4", *take("u8"))
-            if dim:
-                take("i4", *take("u8"))  # its bounding entities
-    return tags
-
-
-def _cells(points: np.ndarray, blocks: list[Block]) -> Cells:
+def _cells(
+    points: np.ndarray, blocks: list[Block], links: list[np.ndarray]
+) -> tuple[Cells, list[np.ndarray]]:
+    """With `links`, the pairs of periodic nodes, in its own numbering."""
     dim = max((block.dim for block in blocks), default=0)
     kinds = sorted({block.type for block in blocks if block.dim == dim})
-    if len(kinds) != 1 or kinds[0] not in _SHAPES:
+    if len(kinds) != 1 or kinds[0] not in SHAPES:
         raise InputError(
             f"it has cells of the type {' and '.join(kinds) or 'none'}; "
-            f"use one of {', '.join(_SHAPES)}"
+            f"use one of {', '.join(SHAPES)}"
         )
-    shape, degree = _SHAPES[kinds[0]]
+    shape, degree = SHAPES[kinds[0]]
     nodes = np.vstack([block.nodes for block in blocks if block.dim == dim])
     nodes = nodes[:, dio.utils.cell_perm_vtk(dmesh.CellType[shape], nodes.shape[1])]
     if nodes.min() < 0 or not np.isfinite(points[nodes]).all():
@@ -169,7 +107,9 @@ def _cells(points: np.ndarray, blocks: list[Block]) -> Cells:
         raise InputError(f"its cells of the shape {shape} are all flat")
     while points.shape[1] > dim and np.ptp(points[:, -1]) <= 1e-12 * np.ptp(points, axis=0).max():
         points = points[:, :-1]
-    return Cells(shape, degree, points, nodes, groups={k: v[0] for k, v in groups.items()})
+    cells = Cells(shape, degree, points, nodes, groups={k: v[0] for k, v in groups.items()})
+    links = [np.searchsorted(used, pairs[np.isin(pairs, used).all(1)]) for pairs in links]
+    return cells, [pairs for pairs in links if len(pairs)]
 
 
 def _keys(corners: np.ndarray) -> np.ndarray:

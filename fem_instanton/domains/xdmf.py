@@ -4,6 +4,7 @@ import codecs
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -23,8 +24,6 @@ class _Tags:
 
 
 def read_xdmf(file: Path) -> tuple[np.ndarray, list[Block]]:
-    from meshio.xdmf.main import XdmfReader
-
     root = ElementTree.fromstring(file.read_bytes().removeprefix(codecs.BOM_UTF8).lstrip())
     _normalise(root)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
@@ -41,7 +40,7 @@ def read_xdmf(file: Path) -> tuple[np.ndarray, list[Block]]:
         copy = ElementTree.SubElement(ElementTree.SubElement(single, "Domain"), "Grid")
         tags = [part for part in grid.findall("Attribute") if part.get("Center") == "Cell"]
         copy.extend([*meshes[0].findall("Geometry"), *grid.findall("Topology"), *tags])
-        mesh = XdmfReader(file).read_xdmf3(single)
+        mesh = _reader(file).read_xdmf3(single)
         taken = {(tags.name, tags.block.dim) for tags in sets}
         for i, cells in enumerate(mesh.cells):
             blocks.append(block := Block(cells.type, cells.dim, cells.data, {}))
@@ -53,6 +52,25 @@ def read_xdmf(file: Path) -> tuple[np.ndarray, list[Block]]:
                     sets.append(_Tags(unique, block, values))
     _name_groups(sets)
     return mesh.points, blocks
+
+
+def _reader(file: Path) -> Any:
+    import h5py
+    from meshio.xdmf.main import XdmfReader
+
+    class Reader(XdmfReader):
+        def _read_data_item(self, item: ElementTree.Element, root: object = None) -> np.ndarray:
+            """Of "file:dataset". Either may hold a colon too, which meshio does not expect."""
+            if item.get("Format") != "HDF" or "Reference" in item.attrib:
+                return super()._read_data_item(item, root)
+            text = (item.text or "").strip()
+            for i in (i for i, letter in enumerate(text) if letter == ":"):
+                if (heavy := file.resolve().parent / text[:i]).is_file():
+                    with h5py.File(heavy, "r", locking=False) as data:
+                        return data[text[i + 1 :]][()]
+            raise InputError(f"its data should be in {text}, and there is no such file beside it")
+
+    return Reader(file)
 
 
 def _normalise(root: ElementTree.Element) -> None:
