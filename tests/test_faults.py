@@ -188,6 +188,8 @@ def test_memory_is_counted_first(problem, capsys):
     with pytest.raises(fi.InputError, match=r"needs .* GB of memory .* fewer steps or cells"):
         solve(problem.replace(steps=10**10))
     assert time.monotonic() - began < 30
+    with pytest.raises(fi.InputError, match=r"needs .* GB of memory on a node"):
+        solve(problem.replace(steps=1000), memory=1e4)
     tight = fi.solve(problem.replace(steps=1000), memory=2.8e6)
     assert tight.cost == pytest.approx(0.5 / ((1 - np.exp(-2)) / 2 + 1 / 99), rel=1e-3)
     assert WORLD.rank or "history is cut" in capsys.readouterr().out

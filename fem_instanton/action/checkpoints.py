@@ -16,6 +16,7 @@ from ..results.storage import Content
 from ..runtime.errors import Error, InputError, Interrupted
 from ..runtime.files import File, writable
 from ..runtime.parallel import Comm, on_root, warn
+from ..runtime.signals import end_briefly_on_sigterm
 
 
 class Checkpoints:
@@ -45,6 +46,7 @@ class Checkpoints:
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler)
+            end_briefly_on_sigterm()
         self._stop(self.comm.allreduce(self._signal, MPI.MAX))  # one that came after the last offer
 
     @contextlib.contextmanager

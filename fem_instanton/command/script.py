@@ -22,7 +22,14 @@ from ..domains.states import State
 from ..results.loading import load
 from ..results.result import Result, Summary
 from ..results.transition import Transition
-from ..runtime.errors import Error, GraphicsError, InputError, Interrupted, ResultWarning
+from ..runtime.errors import (
+    Error,
+    GraphicsError,
+    InputError,
+    Interrupted,
+    ResultWarning,
+    storable_parameters,
+)
 from ..runtime.files import atomically, writable
 from ..runtime.options import split_command_line
 from ..runtime.parallel import prepare, together
@@ -114,6 +121,7 @@ class Script:
     def __enter__(self) -> Self:
         try:
             prepare(self._comm)
+            storable_parameters(self.parameters)
             writable(self._comm, self.out)
         except Error as error:
             fail(error)

@@ -11,6 +11,7 @@ from ..domains.states import State
 from ..placement.cleanup import petsc_cleanup
 from ..results.series import Series
 from ..runtime.errors import SolverError, counting, number, one_of, positive, seeded
+from ..runtime.memory import require_memory
 from ..runtime.parallel import in_step, warn
 from ..statement.model import Model
 from ..statement.problem import SCHEMES
@@ -49,6 +50,9 @@ def simulate(
     T, steps, every = positive("T", T), counting("steps", steps), counting("every", every)
     strength = positive("epsilon", epsilon) ** 0.5 if number("epsilon", epsilon) else 0.0
     scheme = require_model(model).forms.scheme(one_of("scheme", scheme, SCHEMES))
+    kept_values = (steps // every + 1) * model.state.x.array.size
+    cure = "Use fewer steps, or keep fewer of them with every=."
+    require_memory(model.domain.comm, 16 * (steps + kept_values), f"A run of {steps} steps", cure)
     times = stage_times(scheme, np.linspace(0, T, steps + 1))
     here = placed(model, start, ito=strength > 0 and model.forms.calculus == "ito", times=times)
     kept, rows, error = sorted({*range(0, steps, every), steps}), [], None

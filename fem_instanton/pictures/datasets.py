@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import pathlib
+import re
+import shutil
+import tempfile
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
@@ -13,7 +18,7 @@ from ..domains.cells import gather_cellwise
 from ..domains.fields import coordinate_element, fields, tabulate
 from ..domains.grid import Grid
 from ..runtime.errors import InputError, counting
-from ..runtime.files import File, atomically, writable
+from ..runtime.files import File, atomically
 from ..runtime.parallel import await_all, together
 from ..series.frames import Frames, Times, check_time, rows_at
 
@@ -28,6 +33,8 @@ _VTK = {
     "tetrahedron": ("TETRA", [0, 1, 2, 3]),
     "hexahedron": ("HEXAHEDRON", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
+_MOST_FRAMES = 10**6  # half a day of film
+_NO_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def _subdivide(shape: str, dim: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
@@ -99,26 +106,66 @@ class Canvas:
 
 def spaced(series: Frames, frames: int) -> np.ndarray:
     """Up to `frames` of the series' times, evenly spread from the first to the last."""
-    indices = np.linspace(0, len(series.times) - 1, counting("frames", frames))
+    if (frames := counting("frames", frames)) > _MOST_FRAMES:
+        raise InputError(f"frames must be at most {_MOST_FRAMES}, not {frames}.")
+    indices = np.linspace(0, len(series.times) - 1, frames)
     return series.times[np.unique(indices.round().astype(int))]
 
 
 def export(series: Frames, file: File, frames: int | None) -> None:
+    """An earlier export stays whole until every frame of this one is written."""
     file, comm = pathlib.Path(file), series.comm
     if file.suffix.lower() != ".pvd":
         raise InputError(f"A time series is exported to a .pvd file, not to {file.name}.")
+    if _NO_XML.search(file.name):
+        raise InputError(f"A .pvd file cannot refer to the name {file.name!a}. Choose another.")
     times = series.times if frames is None else spaced(series, frames)
-    folder, canvas = writable(comm, file.with_name(file.stem + "_frames")), Canvas(series)
+    folder, canvas = file.with_name(file.stem + "_frames"), Canvas(series)
     index = ElementTree.Element("VTKFile", type="Collection")
     collection = ElementTree.SubElement(index, "Collection")
-    for i, time in enumerate(times.tolist()):
-        grid, name = canvas.grid_at(time), f"{i:05d}.vtu"
-        ElementTree.SubElement(
-            collection, "DataSet", timestep=repr(time), file=f"{folder.name}/{name}"
-        )
+    with atomically(comm, file) as temporary, contextlib.ExitStack() as stack:
         with together(comm):
-            if grid is not None:
-                grid.save(folder / name)
-    with atomically(comm, file) as temporary, together(comm):
-        if comm.rank == 0:
-            ElementTree.ElementTree(index).write(temporary, encoding="utf-8", xml_declaration=True)
+            if comm.rank == 0:
+                scratch = tempfile.TemporaryDirectory(prefix=".frames.partial.", dir=file.parent)
+                staged = pathlib.Path(stack.enter_context(scratch))
+        for i, time in enumerate(times.tolist()):
+            values, name = canvas.values([time])[:, 0], f"{i:05d}.vtu"
+            ElementTree.SubElement(
+                collection, "DataSet", timestep=repr(time), file=f"{folder.name}/{name}"
+            )
+            with together(comm):
+                if comm.rank == 0:
+                    _write_xml(staged / name, _vtu(canvas.grid, series.names, values))
+        with together(comm):
+            if comm.rank == 0:
+                _write_xml(temporary, index)
+                folder.mkdir(exist_ok=True)
+                for frame in list(staged.iterdir()):
+                    shutil.move(frame, folder / frame.name)
+
+
+def _vtu(
+    grid: pyvista.UnstructuredGrid, names: Sequence[str], values: np.ndarray
+) -> ElementTree.Element:
+    """Made in memory, as VTK aborts on a full disk; named by us, as it escapes no markup."""
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
+
+    grid, writer = grid.copy(deep=False), vtkXMLUnstructuredGridWriter()
+    for i, field in enumerate(values):
+        grid.point_data[str(i)] = field
+    writer.SetInputData(grid)
+    writer.SetDataModeToBinary()
+    writer.WriteToOutputStringOn()
+    writer.Write()
+    root = ElementTree.fromstring(writer.GetOutputString())
+    # A control character, as in "\alpha" with no r before it, is written as Python would.
+    labels = [_NO_XML.sub(lambda match: ascii(match[0])[1:-1], name) for name in names]
+    for data in root.iter("PointData"):
+        data.attrib = {"Scalars": labels[0]}
+        for array, label in zip(data, labels):
+            array.set("Name", label)
+    return root
+
+
+def _write_xml(file: pathlib.Path, root: ElementTree.Element) -> None:
+    file.write_bytes(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))

@@ -1,9 +1,8 @@
 """Mean first-passage times from runs of the stochastic equation, at any strength of the noise."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from ..placement.cleanup import petsc_cleanup
 from ..placement.pool import TaskPool
 from ..placement.ranks import copy_for_runs
 from ..results.transition import Transition
-from ..runtime.errors import InputError, SolverError, counting, fraction, one_of, positive, seeded
+from ..runtime.errors import InputError, SolverError, fraction, one_of, positive, seeded
 from ..runtime.parallel import Comm, one_thread, together, warn
 from ..series.frames import carry
 from ..solving.guesses import require_fit
@@ -27,6 +26,7 @@ from ..statement.model import Model
 from ..statement.problem import observable
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
+from .sampling import sample_count
 from .scores import progress as progress_along
 from .splitting import Runs
 
@@ -42,6 +42,7 @@ class Passage:
         mean_time, interval: The estimate, and its confidence interval.
         relative_error: Its standard error, relative to it.
         epsilon, dt, method, samples: Those that were used.
+        blow_ups: The runs that blew up. Each adds its time until then, but no passage.
     """
 
     mean_time: float
@@ -51,6 +52,7 @@ class Passage:
     dt: float
     method: str
     samples: int
+    blow_ups: int = 0
 
     def __repr__(self) -> str:
         runs = "direct runs" if self.method == "direct" else "splittings"
@@ -115,15 +117,14 @@ def passage_time(
             "Splitting follows the transition's route, and so may miss a way through another "
             "attractor that is as likely. Direct runs and `rate` count it.",
         )
-    count = _SAMPLES[method] if samples is None else counting("samples", samples)
+    count = _SAMPLES[method] if samples is None else sample_count(comm, samples)
     if count < 4:
         raise InputError(f"An interval needs at least 4 samples, not {count}.")
     runs = _runs(model, result, epsilon, until, None if dt is None else positive("dt", dt))
     journal = Journal(bool(progress) and comm.rank == 0)
     with one_thread():
         if method == "direct":
-            times = _shared(comm, lambda i: [runs.passage(seeded(seed, i))], count, journal)[:, 0]
-            mean, spread = times.mean(), times / times.mean()
+            rows = _shared(runs, comm, lambda i: runs.passage(seeded(seed, i)), count, journal)
         else:
             with together(comm):
                 low, high = runs.levels(seeded(seed, count), 20 * result.legs[0].path.times[-1])
@@ -132,27 +133,41 @@ def passage_time(
                 states, loop = runs.departures(random := seeded(seed, number), low, high)
                 return [loop, runs.chance(states, low, random)]
 
-            loops, chances = _shared(comm, split, count, journal).T
-            if not chances.any():
-                raise SolverError("No splitting got to the end. Check that the path leads to it.")
-            mean, spread = (
-                loops.mean() / chances.mean(),
-                loops / loops.mean() - chances / chances.mean(),
-            )
+            rows = _shared(runs, comm, split, count, journal)
+    # Either way, the time that was spent is divided by the passages that it brought.
+    times, chances, blow_ups = rows.T
+    blown = int(blow_ups.sum())
+    if method == "direct" and blown > count / 2:
+        raise SolverError(f"{blown} of {count} runs blew up. {_cure(runs)}")
+    if not chances.any():
+        raise SolverError("No splitting got to the end. Check that the path leads to it.")
+    mean, spread = times.mean() / chances.mean(), times / times.mean() - chances / chances.mean()
     error = float(spread.std(ddof=1) / math.sqrt(count))
     factor = math.exp(_student(confidence, count - 1) * error)
+    # A direct run that blew up may have been about to arrive.
+    least = times.mean() if method == "direct" else mean
     estimate = Passage(
         float(mean),
-        (float(mean / factor), float(mean * factor)),
+        (float(least / factor), float(mean * factor)),
         error,
         epsilon,
         runs.long.dt,
         method,
         count,
+        blown,
     )
+    if blown:
+        warn(comm, f"{blown} noisy run(s) blew up, and count only until then. {_cure(runs)}")
     if error > 0.3:
         warn(comm, f"{estimate}: too uncertain for the interval to be trusted. Take more samples.")
     return estimate
+
+
+def _cure(runs: Runs) -> str:
+    return (
+        f"Use a smaller dt than {runs.long.dt:.3g}. If the state can leave the domain of a sqrt "
+        "or log, bound the argument with max_value."
+    )
 
 
 def _require_feasible(result: Transition, epsilon: float, method: str) -> None:
@@ -204,12 +219,12 @@ def _runs(
 
 
 def _shared(
-    comm: Comm, work: Callable[[int], list[float]], count: int, journal: Journal
+    runs: Runs, comm: Comm, work: Callable[[int], Sequence[float]], count: int, journal: Journal
 ) -> np.ndarray:
     """A row for each sample."""
 
     def reported(number: int) -> list[float]:
-        row = work(number)
+        row = runs.counted(lambda: work(number))
         journal.now_and_then(f"{min(number + comm.size, count)} of {count} samples")
         return row
 
@@ -217,6 +232,7 @@ def _shared(
 
 
 def _student(confidence: float, degrees: int) -> float:
-    """The two-sided quantile of Student's t, by the Cornish–Fisher series."""
-    z = NormalDist().inv_cdf(0.5 + confidence / 2)
-    return z + (z**3 + z) / (4 * degrees) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * degrees**2)
+    """The two-sided quantile of Student's t."""
+    from scipy import special
+
+    return float(special.stdtrit(degrees, 0.5 + confidence / 2))

@@ -10,7 +10,8 @@ from ..algebra.equations import Equations
 from ..placement.ranks import copy_for_runs
 from ..results.result import Result
 from ..runtime.errors import counting, fraction, positive, seeded
-from ..runtime.parallel import one_thread, together, warn
+from ..runtime.memory import require_memory
+from ..runtime.parallel import Comm, one_thread, together, warn
 from ..solving.guesses import Guess, bring, lay
 from ..solving.levels import Level, build, plan, stepped_as
 from ..statement.problem import Problem
@@ -66,7 +67,7 @@ def sample(
     event, model = require_event(problem, "Sampling"), problem.model
     epsilon, confidence = positive("epsilon", epsilon), fraction("confidence", confidence)
     comm, strength = model.domain.comm, epsilon**0.5
-    shares = np.array_split(np.arange(counting("samples", samples)), comm.size)
+    shares = np.array_split(np.arange(sample_count(comm, samples)), comm.size)
     level = _own_copy(stepped_as(problem, instanton))
     sweeps, centre = level.sweeps, np.zeros_like(level.sweeps.z)
     if instanton is not None:
@@ -86,6 +87,13 @@ def sample(
         cure = "pass the instanton" if instanton is None else "check that it is the only instanton"
         warn(comm, f"{estimate}: too few to trust. Take more samples, or {cure}.")
     return estimate
+
+
+def sample_count(comm: Comm, samples: object) -> int:
+    """Every rank gets some numbers of each sample."""
+    count = counting("samples", samples)
+    require_memory(comm, 64 * count, f"An estimate from {count} samples", "Take fewer.")
+    return count
 
 
 def _own_copy(problem: Problem) -> Level:

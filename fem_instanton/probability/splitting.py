@@ -1,6 +1,7 @@
 """Noisy runs that are scored by their progress, and adaptive multilevel splitting on them."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..stepping.sweeps import Sweeps
 type Score = Callable[[np.ndarray], np.ndarray]  # of rows of states; infinite at the end
 
 _PARTICLES, _KILLED = 100, 25
+_HUGE = 1e100  # a value that counts as a blow-up
+_SUSPECT = 8  # steps in which a power of the state takes it from its usual size to that
 
 
 class Runs:
@@ -21,27 +24,42 @@ class Runs:
         self.short, self.long, self.start = short, long, long.start
         self.stride, self.interval = stride, stride * long.dt
         self.strength, self.score = epsilon**0.5, score
+        self.blow_ups = 0  # in the present sample
+
+    def counted(self, sample: Callable[[], Sequence[float]]) -> list[float]:
+        """The figures of one sample, and then the number of its runs that blew up."""
+        self.blow_ups = 0
+        return [*sample(), self.blow_ups]
 
     def _chunks(
         self, sweeps: Sweeps, u: np.ndarray, random: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """States and their scores."""
+        """States and their scores, until the run blows up."""
         while True:
             sweeps.start = u
-            if not sweeps.forward(self.strength * random.standard_normal(sweeps.z.shape)):
-                raise sweeps.blow_up("A noisy run", "a smaller dt")
+            sane = sweeps.forward(self.strength * random.standard_normal(sweeps.z.shape))
             u = sweeps.path[-1].copy()
             rows = sweeps.path[self.stride :: self.stride]
+            if not sane:
+                break
+            yield rows, self.score(rows)
+        self.blow_ups += 1
+        if self.blow_ups > _PARTICLES:
+            raise sweeps.blow_up("One noisy run after another", "a smaller dt")
+        # Its last states are no longer the equation's, so they must not pass for progress.
+        rows = rows[np.logical_and.accumulate(np.abs(rows).max(1) < _HUGE)]
+        rows = rows[: -math.ceil(_SUSPECT / self.stride)]
+        if len(rows):
             yield rows, self.score(rows)
 
-    def passage(self, random: np.random.Generator) -> float:
-        """The time of one run to the end."""
+    def passage(self, random: np.random.Generator) -> tuple[float, bool]:
+        """How long one run lasts, and whether it gets to the end before it blows up."""
         steps = 0
         for _, scores in self._chunks(self.long, self.start, random):
             if (hit := scores == np.inf).any():
-                break
+                return (steps + hit.argmax() + 1) * self.interval, True
             steps += len(scores)
-        return (steps + hit.argmax() + 1) * self.interval
+        return steps * self.interval, False
 
     def levels(self, random: np.random.Generator, duration: float) -> tuple[float, float]:
         """A score under which a run is back home, and one that it passes now and then."""
@@ -60,6 +78,7 @@ class Runs:
         """States that pass `high` after being under `low`, and the time between two of them.
 
         A run that gets to the end starts anew, so that the flux is that of repeated passages.
+        So does one that blows up.
         """
         found: list[np.ndarray] = []
         steps, armed = 0, True
@@ -79,6 +98,8 @@ class Runs:
                     continue
                 steps += n + 1
                 break
+            else:
+                armed = True
 
     def _onward(
         self, u: np.ndarray, best: float, low: float, random: np.random.Generator

@@ -30,7 +30,7 @@ from ..domains.fields import (
     scalar_elements,
 )
 from ..runtime.errors import Error, InputError
-from ..runtime.files import File, atomically
+from ..runtime.files import File, PatientFile, atomically
 from ..runtime.parallel import Comm, await_all, on_root, prepare, together
 from ..runtime.stack import version
 from ..series.frames import Frames
@@ -75,27 +75,39 @@ def write(file: File, kind: str, domain: Domain, content: Mapping[str, object]) 
     await_all(domain.comm)
     comm, cells = domain.comm, gather(domain)
     root: h5py.File = None
-    with contextlib.ExitStack() as stack:
-        temporary = stack.enter_context(atomically(comm, file))
+    disk: PatientFile | None = None
+
+    @contextlib.contextmanager
+    def writing() -> Iterator[None]:
+        """HDF5 does not survive a failed write, so we hide that from it, and stop here."""
         with together(comm):
+            yield
+            if disk:
+                disk.check()
+
+    with atomically(comm, file) as temporary, contextlib.ExitStack() as stack:
+        with writing():
             if comm.rank == 0:
+                disk = stack.enter_context(PatientFile(temporary))
                 # The 1.10 layout has checksums on all metadata.
-                root = h5py.File(temporary, "w", libver=("v110", "v110"), track_order=True)
+                root = h5py.File(disk, "w", libver=("v110", "v110"), track_order=True)
                 stack.enter_context(root)
                 _annotate(root, {"format": f"fem_instanton {kind}", "version": VERSION})
                 _write_mesh(_group(root, "mesh"), cells)
         for parents, name, value in _flatten(content):
             group = root and functools.reduce(lambda g, n: g[n], parents, root)
             if isinstance(value, Frames):
-                _write_series(group, name, value)
+                _write_series(group, name, value, writing)
                 continue
-            with together(comm):
+            with writing():
                 if root and isinstance(value, dict):
                     _group(group, name)
                 elif root and isinstance(value, np.ndarray):
                     _dataset(group, name, value)
                 elif root:
                     _annotate(group, {name: value})
+        with writing():
+            stack.close()
 
 
 def _annotate(node: h5py.HLObject, attributes: Content) -> None:
@@ -129,12 +141,17 @@ def _write_mesh(group: h5py.Group, cells: Cells) -> None:
         _annotate(_dataset(groups, str(i), pairs), {"kind": kind, "name": name})
 
 
-def _write_series(parent: h5py.Group, name: str, series: Frames) -> None:
+def _write_series(
+    parent: h5py.Group,
+    name: str,
+    series: Frames,
+    writing: Callable[[], contextlib.AbstractContextManager[None]],
+) -> None:
     space, comm = series.space, series.comm
     numbers, owned = global_indices(space), owned_size(space)
     parts = [(f, gather_cellwise(space.mesh, numbers[f.dofs])) for f in fields(space)]
     shape = len(series.times), comm.allreduce(owned)
-    with together(comm):
+    with writing():
         if parent:
             group = _group(parent, name)
             blocked = () if space.ufl_element().is_mixed else space.value_shape
@@ -149,7 +166,7 @@ def _write_series(parent: h5py.Group, name: str, series: Frames) -> None:
                 _annotate(_dataset(group, f"dofs{i}", dofs), _describe(field))
     for block in _blocks(*shape):
         pieces = comm.gather(series.array[block, :owned])
-        with together(comm):
+        with writing():
             if pieces is not None:
                 values[block] = np.hstack(pieces)
 

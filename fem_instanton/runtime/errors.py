@@ -2,8 +2,9 @@
 
 import math
 import numbers
+import re
 import signal
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -79,16 +80,39 @@ def seeded(seed: object, stream: int) -> np.random.Generator:
     """One of the independent random streams of a user's seed."""
     if (entropy := _whole(seed)) is None or entropy < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
-    return np.random.default_rng([entropy, stream])
+    if max(entropy, stream) < 2**32:
+        return np.random.default_rng([entropy, stream])
+    # NumPy would cut a longer seed into words, and take its second for the stream.
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=divmod(stream, 2**32)))
+
+
+def text(what: str, value: str) -> str:
+    """Return `value`, which must be text that a file can hold."""
+    if re.search("[\0\ud800-\udfff]", value):
+        raise InputError(f"{what} cannot be stored: {value!a} holds a NUL, or is no valid Unicode.")
+    return value
 
 
 def storable(name: str, value: object) -> float | str:
     """A parameter as a plain string, flag or number."""
-    if isinstance(value := _plain(value), str | int):
+    if isinstance(value := _plain(value), str):
+        return text(f"The parameter {name!r}", value)
+    if isinstance(value, int) and -(2**63) <= value < 2**64:
         return value
+    if isinstance(value, int):
+        raise InputError(f"The parameter {name!r} has over 64 bits. Store it as a string.")
     if not isinstance(value, numbers.Real):
         raise InputError(f"The parameter {name!r} must be a number or a string to be stored.")
     return float(value)
+
+
+def storable_parameters(parameters: Mapping[str, object]) -> dict[str, float | str]:
+    if not isinstance(parameters, Mapping):
+        raise InputError(f"parameters must be a dict, not a {type(parameters).__name__}.")
+    plain = {text("A parameter's name", str(k)): storable(k, v) for k, v in parameters.items()}
+    if "" in plain or len(plain) < len(parameters):
+        raise InputError(f"Each parameter needs a name of its own, unlike {list(parameters)}.")
+    return plain
 
 
 def one_of(kind: str, name: str, known: Collection[str]) -> str:

@@ -2,11 +2,13 @@
 
 import contextlib
 import glob
+import io
 import os
 import platform
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -30,13 +32,58 @@ def writable(comm: Comm, folder: File) -> Path:
     return Path(folder)
 
 
+class PatientFile(io.FileIO):
+    """A new file whose writes never fail, for a library that would crash if they did.
+
+    What the disk refuses is kept in memory, so call `check` often, and at the end.
+    """
+
+    def __init__(self, file: Path) -> None:
+        super().__init__(file, "w+")
+        self._failure: OSError | None = None
+        self._refused: list[tuple[int, bytes]] = []
+
+    def check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def write(self, data: Any) -> int:
+        start, view, done = self.tell(), memoryview(data).cast("B"), 0
+        try:
+            while done < len(view) and not self._failure:
+                done += super().write(view[done:])
+        except OSError as error:
+            self._failure = error.with_traceback(None)
+        if self._failure:
+            self._refused.append((start, bytes(view)))
+            self.seek(start + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        found = super().readinto(view) or 0
+        view[found:] = bytes(len(view) - found)
+        for at, data in self._refused:
+            first, last = max(at, start), min(at + len(data), start + len(view))
+            if first < last:
+                view[first - start : last - start] = data[first - at : last - at]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error.with_traceback(None)
+            return size or 0
+
+
 @contextlib.contextmanager
 def atomically(comm: Comm, file: File) -> Iterator[Path]:
     """Give rank 0 a path to write, which takes the place of `file` if all went well."""
     file = Path(file)
     if on_root(comm, file.is_dir):
         raise InputError(f"{file} is a folder; give the name of a file.")
-    prefix = f".{file.stem}.partial.{platform.node()}."
+    prefix = f".{file.stem[:40]}.partial.{platform.node()}."
     temporary = writable(comm, file.parent) / f"{prefix}{os.getpid()}{file.suffix}"
 
     def commit() -> None:
@@ -52,7 +99,8 @@ def atomically(comm: Comm, file: File) -> Iterator[Path]:
         yield temporary
         on_root(comm, commit)
     except OSError as error:
-        raise InputError(f"{file} cannot be written: {error}.") from None
+        raise InputError(f"{file} cannot be written: {error.strerror or error}.") from None
     finally:
         if comm.rank == 0:
-            temporary.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                temporary.unlink()

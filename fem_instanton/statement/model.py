@@ -1,5 +1,6 @@
 """A stochastic PDE in weak form."""
 
+import itertools
 from collections.abc import Sequence
 
 import basix.ufl
@@ -10,8 +11,9 @@ from ..domains.dirichlet import ON_DG, follows
 from ..domains.fields import is_nodal, scalar_elements
 from ..domains.measures import adopt
 from ..runtime import upstream
-from ..runtime.errors import InputError, one_of
+from ..runtime.errors import InputError, one_of, text
 from ..runtime.parallel import warn
+from .clock import check_time
 from .forms import check_form, is_linear, noises_in, pin_quadrature, without_zeros
 from .mass import Constraints, bilinear, constraints, suspects
 from .noise import Noise
@@ -86,8 +88,7 @@ class Model:
             test, zero = ufl.TestFunction(state.function_space), fem.Constant(self.domain.mesh, 0.0)
             drift = drift + zero * ufl.inner(state, test) * self.domain.dx
         drift, forcing = adopt(self.domain.layout, drift), adopt(self.domain.layout, forcing)
-        labels = [noise.name for noise in noises]
-        labels = [n + str(i + 1) * (labels.count(n) > 1) for i, n in enumerate(labels)]
+        labels = _distinct([noise.name for noise in noises])
         sources = [self._source(noise, n, forcing) for noise, n in zip(noises, labels)]
         forcing = ufl.replace(forcing, {n: s.eta for n, s in zip(noises, sources)})
         drift, forcing = pin_quadrature(self.domain.layout, drift, forcing)
@@ -99,6 +100,9 @@ class Model:
             algebra = constraints(state, self.names, time, mass, drift + forcing)
         elif len(self.names) > 1 and state.ufl_element().embedded_superdegree > 0:
             self._warn_of(suspects(state, drift))
+        if time is not None:
+            in_forms = any(constant is time for constant in (drift + forcing).constants())
+            check_time(self.domain.comm, time, in_forms, moving)
         self.forms = WeakForm(
             state, drift, forcing, sources, bcs, time, moving, mass, algebra, calculus
         )
@@ -120,7 +124,7 @@ class Model:
         names = (names,) if isinstance(names, str) else tuple(names)
         if not len(names) == len(set(names)) == count:
             raise InputError(f"The state has {count} field(s), so it needs as many distinct names.")
-        return names
+        return tuple(text("A field's name", str(name)) for name in names)
 
     def _source(self, noise: Noise, name: str, forcing: ufl.Form) -> Source:
         mesh, measure = self.domain.mesh, self.domain.dx
@@ -158,6 +162,16 @@ class Model:
             id = self.domain.layout.unite(integral_type, ids)
         data = self.domain.layout.subdomains[integral_type]
         return ufl.Measure(integral_type, self.domain.mesh, id, subdomain_data=data)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """A name that several share gets its place as a number, or the next number that is free."""
+    labels: list[str] = []
+    for place, name in enumerate(names, 1):
+        numbered = (f"{name}{number}" for number in itertools.count(place))
+        free = (label for label in numbered if label not in names + labels)
+        labels.append(name if names.count(name) == 1 else next(free))
+    return labels
 
 
 def _require_dofs(space: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> None:

@@ -5,7 +5,8 @@ import ufl
 from dolfinx import mesh as dmesh
 
 from ..domains.domain import Domain
-from ..runtime.errors import InputError, counting, positive
+from ..runtime.errors import InputError, counting, positive, text
+from ..runtime.memory import require_memory
 
 
 class Noise(ufl.Coefficient):
@@ -25,8 +26,10 @@ class Noise(ufl.Coefficient):
         if not isinstance(name, str) or "/" in name or name in ("", "."):
             raise InputError(f"A noise's name is a string with no slash, not {name!r}.")
         self.domain = domain if isinstance(domain, Domain) else Domain(domain)
-        self.kind, self.name, self.length = kind, name, length
+        self.kind, self.name, self.length = kind, text("A noise's name", name), length
         shape = None if components is None else (counting("components", components),)
+        if shape:  # FFCx and Basix list the components, one by one
+            require_memory(self.domain.comm, 1000 * shape[0], "This noise", "Use fewer components.")
         element = basix.ufl.element("P", self.domain.mesh.basix_cell(), 1, shape=shape)
         super().__init__(ufl.FunctionSpace(self.domain.mesh.ufl_domain(), element))
 

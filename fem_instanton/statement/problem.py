@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from ..domains.measures import adopt
 from ..domains.states import State, as_function, at_time
-from ..runtime.errors import InputError, counting, one_of, positive, storable
+from ..runtime.errors import InputError, counting, one_of, positive, storable_parameters
+from ..runtime.memory import require_memory
 from .ends import Event, Target
 from .forms import check_form, noises_in, pin_quadrature
 from .model import Model
@@ -66,11 +67,15 @@ class Problem:
             "T": positive("T", self.T),
             "tolerance": None if self.tolerance is None else positive("tolerance", self.tolerance),
             "steps": None if self.steps is None else counting("steps", self.steps),
-            "parameters": {str(k): storable(k, v) for k, v in self.parameters.items()},
+            "parameters": storable_parameters(self.parameters),
             "conditions": _conditions(self.model, self.start, self.end, positive("T", self.T)),
         }
         for name, value in derived.items():
             object.__setattr__(self, name, value)
+        if self.steps:
+            path = 8 * self.steps * max(self.model.state.x.array.size, 2)  # or its times
+            what = f"A path of {self.steps} steps"
+            require_memory(self.model.domain.comm, path, what, "Use fewer steps or cells.")
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with other arguments, as in `problem.replace(T=40, steps=1000)`."""

@@ -60,7 +60,7 @@ def _column(name: str, given: ArrayLike) -> np.ndarray:
         column = np.ma.asarray(given).squeeze()
         if column.dtype.kind in "cmM" or column.ndim > 1:
             raise TypeError(f"they are {column.dtype} of the shape {column.shape}")
-        column = np.atleast_1d(column.astype(float).filled(np.nan))
+        column = np.atleast_1d(np.ma.filled(column.astype(float), np.nan))
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"A table's {name} must be one row of real numbers: {error}.") from None
     if len(gaps := np.flatnonzero(~np.isfinite(column))):
