@@ -95,7 +95,9 @@ def _adopt_group(layout: Layout, integral_type: str, data: Subdomains | None, id
         raise InputError(f"A form integrates over {kind} {id}, which its measure's tags lack.")
     entities = np.unique(entities).astype(np.int32)
     usual = layout.integration_entities(integral_type, entities)
-    if layout.comm.allreduce(given is None or np.array_equal(given, usual), MPI.LAND):
+    # Which side is "+" by default depends on the partition, so sides that were listed are kept.
+    plain = given is None or (integral_type != "interior_facet" and np.array_equal(given, usual))
+    if layout.comm.allreduce(plain, MPI.LAND):
         given = None
     wanted = usual if given is None else given
     for key, group in layout.groups.items():
