@@ -26,6 +26,22 @@ SAME = "sqrt", "exp", "cos", "sin", "tan", "cosh", "sinh", "tanh", "acos", "asin
 NUMPY = types.SimpleNamespace(
     **{name: getattr(np, name) for name in (*SAME, "sign")},
     **{f"bessel_{kind}": getattr(special, f"{kind.lower()}v") for kind in "JYIK"},
+    **{name: getattr(np.linalg, name) for name in ("det", "inv")},
+    **{name: getattr(np, name) for name in ("cross", "outer", "dot", "diag", "transpose")},
+    as_matrix=np.array,
+    as_vector=np.array,
+    inner=lambda a, b: np.sum(a * b),
+    tr=np.trace,
+    sym=lambda a: (a + a.T) / 2,
+    skew=lambda a: (a - a.T) / 2,
+    dev=lambda a: a - np.trace(a) * np.eye(len(a)) / len(a),
+    cofac=lambda a: np.linalg.det(a) * np.linalg.inv(a).T,
+    perp=lambda a: np.array([-a[1], a[0]]),
+    diag_vector=np.diag,
+    elem_mult=np.multiply,
+    elem_div=np.divide,
+    elem_pow=np.power,
+    Identity=np.eye,
     ln=np.log,
     erf=special.erf,
     conditional=lambda condition, a, b: np.where(condition, 1.0 * a, 1.0 * b),
@@ -45,8 +61,18 @@ def tabulated(m, a, wave):
     return interpolate.CubicSpline(KNOTS, wave(KNOTS))(a)
 
 
+def tensors(m, a, b):
+    matrix, v = m.as_matrix([[3 + a, b], [a * b, 3]]), m.as_vector([2 + a, 2 - b])
+    sums = m.dev(matrix) + m.skew(m.outer(v, m.perp(v))) + m.Identity(2) / 2 + m.diag(v)
+    products = m.inner(m.sym(m.inv(matrix)), sums) + m.inner(m.cofac(matrix), m.transpose(sums))
+    entries = m.elem_div(m.elem_mult(v, v), m.elem_pow(v, m.diag_vector(matrix)))
+    normal = m.cross(m.as_vector([a, b, 1]), m.as_vector([2, a, b]))
+    return products + m.det(matrix) / m.tr(matrix) + m.dot(entries, v) + m.dot(normal, normal)
+
+
 # Of a module, and of a and b in (−1, 1).
 FUNCTIONS = [
+    tensors,
     lambda m, a, b: m.sqrt(1.5 + a) * m.exp(b) - m.ln(2 + a * b),
     lambda m, a, b: m.cos(a) * m.sin(b) + m.tan(a),
     lambda m, a, b: m.cosh(a) / (2 + m.sinh(b)) + m.tanh(a - b),
@@ -103,7 +129,7 @@ def kernels():
 @given(seed=st.integers(0, 2**32))
 def test_every_function_and_its_derivatives(kernels, seed):
     def exact(u):
-        return np.transpose(applied(NUMPY, u.reshape(5, -1).T)).ravel()
+        return np.ravel([applied(NUMPY, cell) for cell in u.reshape(5, -1)])
 
     equations, discrete = kernels.equations, kernels.discrete
     u, du, weights = np.random.default_rng(seed).uniform(-1, 1, (3, discrete.size))

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from ..runtime.errors import InputError, one_of
+from ..runtime.errors import InputError, one_of, text
 from ..runtime.parallel import together
 from .fields import coordinate_element
 from .grid import Grid
@@ -109,7 +109,7 @@ class Layout:
         self, kind: str, name: str, entities: np.ndarray, given: Mapping[str, np.ndarray] = {}
     ) -> int:
         """Name some entities, and return their subdomain id."""
-        key = (kind, unicodedata.normalize("NFC", name))
+        key = (kind, unicodedata.normalize("NFC", text(f"A {kind}'s name", name)))
         if key in self.groups:
             raise InputError(f"There is already a {kind} named {name!r}.")
         # A tag's number is its id, so that it means the same in any measure with our data.

@@ -18,6 +18,7 @@ from ..placement.pool import TaskPool
 from ..placement.ranks import copy_for_runs
 from ..results.transition import Transition
 from ..runtime.errors import InputError, SolverError, fraction, one_of, positive, seeded
+from ..runtime.memory import require_memory
 from ..runtime.parallel import Comm, one_thread, together, warn
 from ..series.frames import carry
 from ..solving.guesses import require_fit
@@ -211,6 +212,8 @@ def _runs(
             max(1, round(pace / dt)),
         )
         looks = (32, 512) if quiet.is_sde else (16, 64)  # a call costs as much as many small steps
+        tape = 16 * stride * looks[1] * noisy.size
+        require_memory(noisy.comm, tape, f"The time step {dt:.3g}", "Use a larger dt.")
         short, long = (Sweeps(stepper, start, stride * count) for count in looks)
         runs = Runs(
             short, long, stride, epsilon, progress_along(flow, path.array, theta.array, event)
