@@ -89,6 +89,7 @@ FUNCTIONS = [
     lambda m, a, b: m.conditional(m.Or(m.eq(m.sign(a), 1), m.ne(m.sign(b), 1)), a * b, 7),
     lambda m, a, b: m.conditional(a > 0, 10**20, 10**10) * b / 1e20 + m.min_value(a, math.inf),
     lambda m, a, b: b * m.tanh(1e6 * a) + a / (1 + m.exp(1e6 * b)) + 1 / m.cosh(1e6 * a) ** 2,
+    lambda m, a, b: b * m.cosh(1e6 * a) ** -2 + a * (1 + m.exp(1e6 * b)) ** -1 + m.cosh(a) ** -0.5,
     lambda m, a, b: a * m.tanh(3 * b) + a / (1 + m.exp(3 * b)) + 1 / m.cosh(3 * a) ** 2,
     lambda m, a, b: tabulated(m, 2 * a, np.sin) * tabulated(m, 2 * a, np.cos) + b,
     lambda m, a, b: tabulated(m, b + tabulated(m, a, np.sin), np.tanh),

@@ -9,7 +9,7 @@ import pyvista
 import ufl
 from dolfinx import fem
 from scipy import interpolate
-from support import ornstein_uhlenbeck, scalar_field, solve, warned
+from support import heat, ornstein_uhlenbeck, scalar_field, solve, warned
 
 import fem_instanton as fi
 from fem_instanton.probability.passage import _student
@@ -51,6 +51,19 @@ def test_a_time_that_may_be_frozen():
             assert pushed(push).forms.autonomous
     with warned("read as a number"):
         pushed(lambda t: t + math.cos(t))
+
+
+def test_a_boundary_values_callable_may_read_the_time():
+    model = heat(domain := fi.interval(0, 1, cells=4))
+    t, space = fem.Constant(domain.mesh, 0.0), model.state.function_space
+
+    def with_amplitude(a):
+        bcs = [domain.dirichlet(space, "left", lambda x: 1 + a * math.sin(t))]
+        return fi.Model(model.state, drift=model.drift, forcing=model.forcing, bcs=bcs, time=t)
+
+    assert not with_amplitude(1).forms.autonomous
+    with warned("time appears in no form"):
+        assert with_amplitude(0).forms.autonomous
 
 
 def test_an_sde_may_leave_its_time_unused_and_read_its_parameters():

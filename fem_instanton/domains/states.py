@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ type Profile = Callable[[np.ndarray], Any]
 type Values = float | Profile | ufl.core.expr.Expr | fem.Function
 type State = Values | Sequence[State] | np.ndarray
 type Fill = Callable[[np.ndarray], None]  # writes today's values into a Function's array
+
+# A state's callable is called anew for each time, so it may read the time as a number.
+in_a_callable = ContextVar("in_a_callable", default=False)
 
 
 def as_function(space: fem.FunctionSpace, value: State, what: str) -> fem.Function:
@@ -149,7 +153,11 @@ def _numbers(value: object, count: int, what: str) -> np.ndarray:
 
 
 def _evaluate(function: Profile, x: np.ndarray, count: int, what: str) -> list[np.ndarray]:
-    values = function(x)
+    token = in_a_callable.set(True)
+    try:
+        values = function(x)
+    finally:
+        in_a_callable.reset(token)
     if count == 1 and np.ndim(values) < 2:
         values = [values]
     shapes = [np.shape(row) for row in values] if np.iterable(values) else []

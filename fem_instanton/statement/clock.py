@@ -8,6 +8,7 @@ import functools
 
 from dolfinx import fem
 
+from ..domains.states import in_a_callable
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm, warn
 
@@ -21,7 +22,8 @@ _to_float = fem.Constant.__float__
 
 @functools.wraps(_to_float)
 def _noted(constant: fem.Constant) -> float:
-    constant.was_read_as_number = True
+    if not in_a_callable.get():
+        constant.was_read_as_number = True
     return _to_float(constant)
 
 
@@ -36,16 +38,14 @@ def frozen() -> InputError:
     return InputError(f"The time was read as a number, which freezes it. Instead, {SYMBOLS}.")
 
 
-def check_time(comm: Comm, time: fem.Constant, in_forms: bool, moving_boundary: bool) -> None:
+def check_time(comm: Comm, time: fem.Constant, used: bool) -> None:
     """Refuse a time that is surely frozen, and warn of one that may be. Collective."""
-    if moving_boundary:  # whose callables rightly read it
-        return
     read = comm.allreduce(was_read(time))
-    if read and not in_forms:
+    if read and not used:
         raise frozen()
     if read:
         warn(comm, f"The time was read as a number. If that went into a form, {SYMBOLS}.")
-    elif not in_forms:  # rightly so, if an amplitude is 0, or only the end depends on it
+    elif not used:  # rightly so, if an amplitude is 0, or only the end depends on it
         warn(
             comm,
             "The model's time appears in no form and no boundary value, so the equation does not "

@@ -6,15 +6,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.constantvalue import Zero
+from ufl.classes import Cosh, Exp, RealValue, Sinh, Zero
 from ufl.corealg.multifunction import MultiFunction
 
 from ..domains.domain import Domain
 from ..domains.layout import Layout
 from ..runtime.errors import InputError
 from .noise import Noise
+from .views import Expr
 
 
 def check_form(name: str, form: ufl.Form, domain: Domain, space: fem.FunctionSpace | None) -> None:
@@ -74,7 +76,7 @@ def pin_quadrature(layout: Layout, *forms: ufl.Form) -> list[ufl.Form]:
     Left to itself, UFL would choose a new rule for every derivative of a form, and the
     derivative would no longer be exact.
     """
-    expanded = [expand_derivatives(form).integrals() for form in forms]
+    expanded = [expand_derivatives(_with_quotients(form)).integrals() for form in forms]
     degrees: dict[str, int] = {}
     for i in (i for integrals in expanded for i in integrals):
         if not _has_degree(i):
@@ -91,6 +93,21 @@ def pin_quadrature(layout: Layout, *forms: ufl.Form) -> list[ufl.Form]:
         )
 
     return [ufl.Form([pinned(i) for i in integrals]) for integrals in expanded]
+
+
+class _Quotients(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, o: Expr, base: Expr, exponent: Expr) -> Expr:
+        negative = isinstance(exponent, RealValue) and float(exponent) < 0
+        if negative and extract_type(base, (Exp, Cosh, Sinh)):
+            return 1 / base ** -exponent.value()
+        return self.reuse_if_untouched(o, base, exponent)
+
+
+def _with_quotients(form: ufl.Form) -> ufl.Form:
+    """Write cosh(x)**-2 as 1 / cosh(x)**2, whose slope stays finite where cosh overflows."""
+    return map_integrand_dags(_Quotients(), form) if extract_type(form, (Exp, Cosh, Sinh)) else form
 
 
 def _has_degree(integral: ufl.Integral) -> bool:

@@ -102,7 +102,7 @@ class Model:
             self._warn_of(suspects(state, drift))
         if time is not None:
             in_forms = any(constant is time for constant in (drift + forcing).constants())
-            check_time(self.domain.comm, time, in_forms, moving)
+            check_time(self.domain.comm, time, in_forms or moving)
         self.forms = WeakForm(
             state, drift, forcing, sources, bcs, time, moving, mass, algebra, calculus
         )
