@@ -17,6 +17,8 @@ from fem_instanton.command.main import main
 STORED = str(ROOT / "tests" / "data" / "version1.h5")
 
 
+@pytest.mark.slow
+@pytest.mark.mpirun
 def test_run_under_mpirun(tmp_path):
     command = Path(sys.executable).with_name("fem-instanton")
     launch(command, "run", "allen_cahn", "--no-plot", ranks=2, cwd=tmp_path)

@@ -21,19 +21,31 @@ PAPER = {  # action, and the most gradient evaluations
 KEYS = {"action", "cost", "end_miss", "converged", "reached", "gradient_evaluations", "seconds"}
 
 
-@pytest.mark.parametrize("name", [name for name in PAPER if name != "barkley"])
-def test_the_papers_problems(name, tmp_path):
-    drawn = name != "fitzhugh_nagumo"  # whose picture is of the same kind as gierer_meinhardt's
-    summary, output = demo(name, tmp_path, *[] if drawn else ["--no-plot"], ranks=2)
-    assert set(summary) > KEYS and summary["ranks"] == 2
+def run_of(name, ranks):
+    """Serial runs are in the default suite, but for the longest. Barkley's on 8 ranks is below."""
+    marks = [pytest.mark.slow] * (ranks > 1 or name == "fitzhugh_nagumo")
+    return pytest.param(name, ranks, marks=marks + [pytest.mark.mpirun] * (ranks > 1))
+
+
+RUNS = [run_of(name, n) for name in PAPER for n in (1, 2, 8) if (name, n) != ("barkley", 8)]
+
+
+@pytest.mark.parametrize(("name", "ranks"), RUNS)
+def test_the_papers_problems(name, ranks, tmp_path):
+    drawn = ranks == 2
+    summary, output = demo(name, tmp_path, *[] if drawn else ["--no-plot"], ranks=ranks)
+    assert set(summary) > KEYS and summary["ranks"] == ranks
     assert summary["converged"] and summary["reached"]
     assert summary["action"] == pytest.approx(PAPER[name][0], rel=0.01)
     assert summary["gradient_evaluations"] <= PAPER[name][1]
-    assert (tmp_path / f"{name}.png").exists() == drawn and "the others sleep" in output
+    assert (tmp_path / f"{name}.png").exists() == drawn
+    assert ("the others sleep" in output) == (ranks > 1)
     assert output.count("Instanton\n") == 1 and "\r" not in output
     assert ("start is unstable" in output) == (name == "gierer_meinhardt")
 
 
+@pytest.mark.slow
+@pytest.mark.mpirun
 def test_the_signature_command_splits_a_puff(tmp_path):
     summary, _ = demo("barkley", tmp_path, "--no-plot", ranks=8)
     assert summary["action"] == pytest.approx(1.598, rel=0.01)
@@ -45,6 +57,8 @@ def test_the_signature_command_splits_a_puff(tmp_path):
     assert x[500 + q[-1, 500:].argmax()] == pytest.approx(60.1, abs=0.3)
 
 
+@pytest.mark.slow
+@pytest.mark.mpirun
 def test_eight_ranks_share_every_level_when_told_to(tmp_path):
     small = {"alpha": 0.5, "length": 0.5, "penalty": 100.0, "tolerance": 0.05}
     small |= {"cells": 12, "steps": 8, "T": 1.0}
@@ -54,6 +68,7 @@ def test_eight_ranks_share_every_level_when_told_to(tmp_path):
     assert summary["cost"] == pytest.approx(solve(library.allen_cahn(**small)).cost, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["allen_cahn", "gierer_meinhardt"])
 def test_the_action_scales_with_the_noise(name, tmp_path):
     """Halve σ and quadruple the penalty: the path is the same, at four times the action."""
@@ -63,6 +78,7 @@ def test_the_action_scales_with_the_noise(name, tmp_path):
     assert summary["action"] == pytest.approx(4 * PAPER[name][0], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flag", "value", "action"),
     [("double_well", "--offset", 0.3, 2.1139), ("fitzhugh_nagumo", "--delta", 0.07, 2.2645)],
@@ -78,6 +94,7 @@ def test_allen_cahn_scales_with_its_parameters():
     assert solve(problem).action == pytest.approx(4 * 15.900, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags"),
     [
@@ -97,11 +114,13 @@ def test_transitions_in_two_and_three_dimensions(name, flags, tmp_path):
     assert gap[1] < 0.1 * gap[0]
 
 
+@pytest.mark.slow
 def test_hot_boundary(tmp_path):
     summary, _ = demo("hot_boundary", tmp_path, "--no-plot")
     assert summary["sampled_probability"] == pytest.approx(summary["probability"], rel=0.15)
 
 
+@pytest.mark.slow
 def test_extreme_event(tmp_path):
     summary, _ = demo(
         "extreme_event", tmp_path, "--threshold", 3, "--epsilon", 0.5, "--samples", 1500
@@ -111,6 +130,8 @@ def test_extreme_event(tmp_path):
     assert (tmp_path / "tail.png").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.mpirun
 def test_a_study_of_barkley(tmp_path):
     flags = "--r", 0.6, 0.61, "--cells", 200, "--steps", 500, "--levels", 1
     summary, _ = demo("barkley_study", tmp_path, *flags, ranks=2)
@@ -119,12 +140,14 @@ def test_a_study_of_barkley(tmp_path):
     assert (tmp_path / "barkley_study.png").exists()
 
 
+@pytest.mark.slow
 def test_mean_time(tmp_path):
     summary, _ = demo("mean_time", tmp_path, "--barriers", 2, "--samples", 100, "--cells", 2)
     assert 0.7 < summary["field_sampled_over_formula"][0] < 2
     assert (tmp_path / "maier_stein.png").exists() and (tmp_path / "field_path.png").exists()
 
 
+@pytest.mark.slow
 def test_nucleation_prefers_the_notch(tmp_path):
     """A droplet in a wedge costs in proportion to its angle: 48° here, and 90° in a corner."""
     demo("nucleation", tmp_path, "--no-plot", "--cells", 1, "--tolerance", 0.03)
@@ -133,6 +156,7 @@ def test_nucleation_prefers_the_notch(tmp_path):
     assert result.action / result.others[0].action == pytest.approx(48 / 90, rel=0.1)
 
 
+@pytest.mark.slow
 def test_puff_splitting_on_a_coarse_mesh(tmp_path):
     summary, _ = demo("puff_splitting", tmp_path, "--no-plot", "--cells", 120, "--tolerance", 0.03)
     assert summary["legs"][0]["kind"] == "restless"

@@ -46,7 +46,6 @@ def test_a_strip_costs_its_width_times_the_interval():
     assert result.action == pytest.approx(0.4 * 15.900, rel=0.01)
 
 
-@pytest.mark.skipif(WORLD.size > 1, reason="the strip shows the same on several ranks")
 def test_a_box_costs_its_section_times_the_interval():
     domain = fi.box((0, 0, 0), (np.pi, 0.5, 0.3), cells=(32, 1, 1), shape="hexahedron")
     result = solve(flip(bistable(domain, 1, "left"), steps=600), all_ranks=True)

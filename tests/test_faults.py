@@ -118,6 +118,7 @@ def test_an_uncaught_exception_on_one_rank_ends_the_run():
     assert "my own mistake" in program(source, ranks=2, code=1, timeout=60)
 
 
+@pytest.mark.slow
 @pytest.mark.mpirun
 def test_a_rank_that_fails_amid_collective_work_ends_the_run():
     source = """

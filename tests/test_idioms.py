@@ -86,6 +86,7 @@ def test_a_script_takes_and_reports_numpy_numbers(tmp_path):
     assert summary == {"count": 3, "a": 0.5, "b": True, "c": [0, 1]}
 
 
+@pytest.mark.mpirun
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_an_exception_may_free_a_model(ranks):
     source = """

@@ -54,6 +54,7 @@ def eyring_kramers(epsilon, length=5, points=2000):
     return action, np.exp(action / epsilon) / (2 * one_way)
 
 
+@pytest.mark.slow
 def test_the_notebook_survives_an_interrupt_and_finds_the_mean_time(kernel):
     manager, client = kernel
     search = next(source for source in CELLS if "fi.transition(" in source)

@@ -30,6 +30,8 @@ def wait_for(process, file, work):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.mpirun
 @pytest.mark.alone
 @pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])
 def test_kill_and_resume_on_other_ranks(tmp_path, before, after):
@@ -46,6 +48,8 @@ def test_kill_and_resume_on_other_ranks(tmp_path, before, after):
     assert not list(tmp_path.glob(".*partial*"))
 
 
+@pytest.mark.slow
+@pytest.mark.mpirun
 @pytest.mark.parametrize(
     ("number", "ranks"),
     [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGUSR1, 1), (signal.SIGTERM, 2)],
@@ -112,6 +116,7 @@ def test_a_kill_that_follows_sigterm_leaves_a_checkpoint(tmp_path):
     assert not list(tmp_path.glob(".*partial*"))
 
 
+@pytest.mark.slow
 def test_a_failed_run_leaves_the_earlier_answer(tmp_path):
     demo("double_well", tmp_path, "--no-plot")
     earlier = (tmp_path / "result.h5").read_bytes()

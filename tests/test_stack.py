@@ -1,6 +1,8 @@
 """The libraries, launchers and solver options around the package."""
 
 import importlib.metadata
+import re
+import tomllib
 
 import numpy as np
 import pytest
@@ -96,3 +98,13 @@ def test_a_nonlinear_solver_that_stops_early_is_refused(monkeypatch):
     monkeypatch.setattr("sys.argv", ["program", "-snes_type", "ksponly"])
     with pytest.raises(fi.InputError, match="stops before"):
         fi.simulate(bistable(fi.interval(0, 1, cells=4)), 3, T=1, steps=4, scheme="implicit")
+
+
+def test_the_conda_files_keep_up_with_the_package():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert f'version: "{project["version"]}"' in (ROOT / ".ci" / "recipe.yaml").read_text()
+    for file in "environment.yml", ".ci/recipe.yaml":
+        text = (ROOT / file).read_text().replace("matplotlib-base", "matplotlib").replace(" >", ">")
+        listed = re.findall(r"- (\S+)", text)
+        for wanted in project["dependencies"]:
+            assert any(entry.startswith(wanted) for entry in listed), (file, wanted)

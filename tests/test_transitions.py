@@ -131,6 +131,8 @@ def test_the_error_covers_the_mesh():
     assert 0.5 < result.action_error / abs(result.action - WALL) < 2
 
 
+@pytest.mark.mpirun
+@pytest.mark.slow
 def test_any_number_of_ranks_gives_one_action():
     source = """
         from test_transitions import *

@@ -1,7 +1,7 @@
 """Gaussian fluctuations about an instanton, after Schorlepp, Tong, Grafke and Stadler (2023)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,12 +10,19 @@ from ..placement.cleanup import petsc_cleanup
 from ..results.result import Result
 from ..runtime.errors import InputError, SolverError, counting, positive
 from ..runtime.parallel import dot, in_step, one_thread, warn
+from ..solving.findings import signature
 from ..solving.guesses import Guess, bring, lay
 from ..solving.levels import Level, single_level, stepped_as
+from ..solving.solve import solve
 from ..statement.ends import Event
 from ..statement.problem import Problem
 from .determinants import Fluctuations, determinant
 from .kinks import KINK, crosses_a_kink
+
+# How near to stationary a path must be for an expansion about it: the least cosine between its
+# noise and the observable's gradient, and the largest share of the action that its miss is worth.
+_ALIGNED, _MISSED = 0.9999, 1e-2
+_FOREIGN = "The result is not the instanton of this problem, on its mesh and steps."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,23 +76,37 @@ def prefactor(
     """The prefactor of an `Event`'s probability, in the model's calculus. Collective.
 
     The number of eigenvalues grows until the error of C is within `tolerance`. A zero mode or a
-    negative direction raises a `SolverError`. `all_ranks` is as in `solve`.
+    negative direction raises a `SolverError`. An instanton that was found to a loose tolerance is
+    first polished. `all_ranks` is as in `solve`.
     """
-    require_event(problem, "A prefactor")
+    event = require_event(problem, "A prefactor")
     guess, comm = Guess.of_result(instanton, problem), problem.model.domain.comm
     if not (instanton.converged and instanton.reached):
         raise SolverError(f"A prefactor needs a valid instanton. {instanton.verdict}")
     if instanton.action == 0:
         raise InputError("The event happens without noise, so it is not rare and has no prefactor.")
     limits = positive("tolerance", tolerance), counting("max_eigenvalues", max_eigenvalues)
-    level, found = single_level(stepped_as(problem, instanton), all_ranks), None
-    placed, kinked = bring(comm, guess, level), False
-    with one_thread(), in_step(comm):
-        if level and placed:
-            lay(level, placed)
-            found = _determinant(level, *limits)
-            kinked = crosses_a_kink(level.discrete, level.sweeps.path, level.sweeps.times)
-    found, kinked = comm.bcast((found, kinked))
+    problem = stepped_as(problem, instanton)
+    level = single_level(problem, all_ranks)
+
+    def expand(guess: Guess, miss: float) -> tuple[Prefactor | None, bool]:
+        placed, found, kinked = bring(comm, guess, level), None, False
+        with one_thread(), in_step(comm):
+            if level and placed:
+                lay(level, placed)
+                found = _determinant(level, miss, *limits)
+                kinked = crosses_a_kink(level.discrete, level.sweeps.path, level.sweeps.times)
+        return comm.bcast((found, kinked))
+
+    found, kinked = expand(guess, instanton.end_miss)
+    if not found and instanton.origin.signature == signature(problem):
+        strict = problem.replace(tolerance=None, end=replace(event, tolerance=None))
+        polished = solve(strict, guess=instanton, levels=1, all_ranks=all_ranks, progress=False)
+        found, kinked = expand(Guess.of_result(polished, problem), polished.end_miss)
+        if not found:
+            raise SolverError(f"The instanton is too rough for a prefactor. {polished.verdict}")
+    if not found:
+        raise InputError(_FOREIGN)
     if kinked:
         warn(comm, KINK)
     if not found.settled:
@@ -99,14 +120,19 @@ def require_event(problem: Problem, what: str) -> Event:
     return problem.end
 
 
-def _determinant(level: Level, tolerance: float, most: int) -> Prefactor:
+def _determinant(level: Level, miss: float, tolerance: float, most: int) -> Prefactor | None:
+    """About the level's noise, which should end with this `miss`. None if it is not stationary."""
     sweeps, event, comm = level.sweeps, level.penalty, level.comm
     assert isinstance(event, EventPenalty)
     sound, end = sweeps.forward(sweeps.z), sweeps.path[-1]
     a = Fluctuations(sweeps, event.slope(end), lambda du: event.bend(end, du)) if sound else None
-    along = a and dot(comm, sweeps.z, a.removed[0]) > 0.9999 * a.size
-    if not (a and along) or event.miss(end) > 1e-2 * a.size**2 / a.multiplier:
-        raise InputError("The result is not the instanton of this problem, on its mesh and steps.")
+    if not a:
+        raise InputError(_FOREIGN)
+    allowed, missed = _MISSED * a.size**2 / a.multiplier, event.miss(end)
+    if missed > miss + allowed:
+        raise InputError(_FOREIGN)
+    if missed > allowed or not dot(comm, sweeps.z, a.removed[0]) > _ALIGNED * a.size:
+        return None
     found = determinant(a, tolerance, most)
     value, tail = math.exp(found.log) / a.size, math.expm1(found.tail)
     return Prefactor(

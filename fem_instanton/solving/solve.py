@@ -117,5 +117,7 @@ def _as_coarser(problem: Problem, guess: Result | None) -> Coarser | None:
     """A guess that answers the same problem gives an estimate of the error."""
     if not (guess and guess.converged and guess.origin.signature == signature(problem)):
         return None
-    cells = guess.domain.layout.cell_count
-    return Coarser(cells, len(guess.times) - 1, guess.action, guess.origin.free_miss)
+    cells, steps = guess.domain.layout.cell_count, len(guess.times) - 1
+    if (cells, steps) == (problem.model.domain.layout.cell_count, problem.steps):
+        return None  # it differs by its tolerances alone
+    return Coarser(cells, steps, guess.action, guess.origin.free_miss)
