@@ -23,7 +23,9 @@ def version() -> str:
 def require_dolfinx() -> None:
     """Name a missing or unsupported DOLFINx, before it fails in some obscure way."""
     wanted = "fem_instanton needs DOLFINx {}.{}".format(*DOLFINX)
-    cure = 'Install that, for instance by pip install "fem_instanton[wheels]" in a new environment.'
+    cure = (
+        f"Install conda-forge's fenics-dolfinx={DOLFINX[0]}.{DOLFINX[1]}: see docs/installation.md."
+    )
     try:
         import dolfinx
     except ImportError as error:
@@ -42,8 +44,8 @@ def check_launcher() -> None:
     sizes = {os.environ.get(name) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")} - {None}
     if sizes - {"1"}:
         raise InputError(
-            "This run was started by an mpirun that does not belong to its MPI library "
-            f"({MPI.get_vendor()[0]}). Use the mpirun of this Python environment."
+            "This run was started by an mpirun, or an srun --mpi, that does not belong to its MPI "
+            f"library ({MPI.get_vendor()[0]}). Use the mpirun of this Python environment."
         )
     # A batch script has SLURM_NTASKS too, but is one process; only srun sets the step's count.
     tasks, task = os.environ.get("SLURM_STEP_NUM_TASKS", "1"), os.environ.get("SLURM_PROCID", "0")
