@@ -174,13 +174,27 @@ def test_constraints_add_no_eigenvalues():
 
 @pytest.mark.parallel
 def test_the_direct_solver_finds_its_workspace(monkeypatch):
+    """With a small viscous block, MUMPS puts off many more pivots than it foresees."""
+    monkeypatch.setattr(direct, "_SMALL", 0)
     monkeypatch.setattr(direct, "_ROOM", 1)
-    rest = fi.steady_state(cavity(32, 1.0), 0)
-    assert WORLD.allreduce(abs(rest.x.array).max(), MPI.MAX) == pytest.approx(0.5)
+    if not (here := placed(cavity(16, 1e-9), 0)):
+        return
+    matrix = Drift(here.discrete).restricted(here.discrete.jacobian(here.state))
+    ksp, (x, rhs) = PETSc.KSP().create(matrix.comm), matrix.createVecs()
+    ksp.setOperators(matrix)
+    direct.factorise_directly(ksp)
+    assert direct.set_up(ksp)
+    assert ksp.pc.getFactorMatrix().getMumpsIcntl(14) > 1
+    x.set(1.0)
+    matrix.mult(x, rhs)
+    ksp.solve(rhs, x)
+    assert x.array == pytest.approx(1, rel=1e-3)
 
 
 @pytest.mark.parametrize(("entry", "words"), [(1.0, "singular"), (np.nan, "not finite")])
-def test_the_direct_solver_says_why_it_fails(entry, words):
+@pytest.mark.parametrize("small", [0, 10], ids=["MUMPS", "UMFPACK"])
+def test_the_direct_solver_says_why_it_fails(entry, words, small, monkeypatch):
+    monkeypatch.setattr(direct, "_SMALL", small)
     matrix = PETSc.Mat().createDense((2, 2), array=np.full((2, 2), entry), comm=MPI.COMM_SELF)
     with pytest.raises(fi.SolverError, match=words):
         direct.DirectSolver(matrix.convert("aij"))

@@ -18,8 +18,10 @@ if TYPE_CHECKING:
 
 FAMILIES = "ksp_", "pc_", "mat_", "sub_", "mg_", "redundant_", "fieldsplit_"  # of linear solvers
 
+_SMALL = 20_000  # unknowns, under which MUMPS spends most of its time on bookkeeping
 _WORKSPACE = 14  # MUMPS's ICNTL for the room beyond its forecast, in per cent
 _ROOM = 200  # delayed pivots enlarge the factors, and room that is never touched costs nothing
+_MORE_ROOM = 4  # the factor at each further attempt
 _MOST_ROOM = 100_000  # by then the factors are full, and the failure is the machine's memory
 _TOO_SMALL = -8, -9, -11, -12, -14, -15, -17, -20  # values of INFOG(1) that more room mends
 _SWEEPS = 60  # of equilibration; each gains a factor of 2 or more between unlike fields
@@ -136,43 +138,49 @@ def has_mumps() -> bool:
 
 
 def factorise_directly(ksp: PETSc.KSP) -> None:
-    """A Jacobian at a saddle is indefinite, so it wants a direct solver that pivots."""
+    """Choose one that pivots, as a saddle's Jacobian is indefinite. `ksp` must have its matrix."""
     ksp.setType("preonly")
     ksp.pc.setType("lu")
-    if has_mumps():
+    small = ksp.comm.size == 1 and ksp.getOperators()[1].size[0] < _SMALL
+    if small and PETSc.Sys.hasExternalPackage("umfpack"):
+        ksp.pc.setFactorSolverType("umfpack")
+    elif has_mumps():
         ksp.pc.setFactorSolverType("mumps")
 
 
-def reserve_workspace(ksp: PETSc.KSP) -> PETSc.Mat | None:
+def reserve_workspace(ksp: PETSc.KSP, room: int | None = None) -> PETSc.Mat | None:
     """Give MUMPS room, if `ksp` uses it, and return its factors. `KSP.reset` forgets the room."""
     if ksp.pc.type not in ("lu", "cholesky") or ksp.pc.getFactorSolverType() != "mumps":
         return None
     ksp.pc.setFactorSetUpSolverType()
     factors = ksp.pc.getFactorMatrix()
-    factors.setMumpsIcntl(_WORKSPACE, _ROOM)
+    factors.setMumpsIcntl(_WORKSPACE, room or _ROOM)
     return factors
 
 
 def set_up(ksp: PETSc.KSP) -> bool:
     """Set `ksp` up, with more workspace until that is enough. False if the matrix is singular."""
-    factors = reserve_workspace(ksp)
-    ksp.setUp()
-    ksp.setUpOnBlocks()
-    while factors and factors.getMumpsInfog(1) in _TOO_SMALL:
-        room = max(4 * factors.getMumpsIcntl(_WORKSPACE), _ROOM)
-        if room > _MOST_ROOM:
+    room, operators = _ROOM, ksp.getOperators()
+    while True:
+        factors = reserve_workspace(ksp, room)
+        ksp.setUp()
+        ksp.setUpOnBlocks()
+        cramped = factors and factors.getMumpsInfog(1) in _TOO_SMALL
+        if not cramped or (room := _MORE_ROOM * room) > _MOST_ROOM:
             break
-        factors.setMumpsIcntl(_WORKSPACE, room)
+        ksp.reset()  # the factors remember their failure
         ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        ksp.getOperators()[1].assemble()  # which marks the factors as out of date
-        ksp.pc.setUp()
-    if ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY or (
-        factors and factors.getMumpsInfog(1) in _TOO_SMALL
-    ):
+        ksp.setOperators(*operators)
+    if cramped or ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
         raise SolverError(
-            f"The direct solver ran out of memory on {ksp.getOperators()[1].size[0]} unknowns. "
+            f"The direct solver ran out of memory on {operators[1].size[0]} unknowns. "
             "Use more ranks or a coarser mesh."
         )
+    if ksp.pc.type == "lu" and ksp.pc.getFactorSolverType() == "umfpack":
+        x, rhs = ksp.getOperators()[1].createVecs()
+        rhs.set(1.0)
+        ksp.pc.apply(rhs, x)  # PETSc passes over UMFPACK's warning of a zero pivot
+        return bool(np.isfinite(x.array_r).all())
     return not ksp.pc.getFailedReason()
 
 
