@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from support import WORLD, bistable, solve, stiffness
+from support import WORLD, bistable, scalar_field, solve, stiffness
 
 import fem_instanton as fi
 from fem_instanton.algebra import direct, eigensolver
@@ -191,6 +191,14 @@ def test_the_direct_solver_finds_its_workspace(monkeypatch):
     assert x.array == pytest.approx(1, rel=1e-3)
 
 
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore::fem_instanton.ResultWarning")
+def test_implicit_stages_have_workspace_too(monkeypatch):
+    monkeypatch.setattr(direct, "_SMALL", 0)
+    run = fi.simulate(cavity(8, 1.0), 0, T=1, steps=2, scheme="implicit")
+    assert WORLD.allreduce(abs(run.at(1).x.array).max(), MPI.MAX) == pytest.approx(0.5)
+
+
 @pytest.mark.parametrize(("entry", "words"), [(1.0, "singular"), (np.nan, "not finite")])
 @pytest.mark.parametrize("small", [0, 10], ids=["MUMPS", "UMFPACK"])
 def test_the_direct_solver_says_why_it_fails(entry, words, small, monkeypatch):
@@ -242,6 +250,32 @@ def test_a_transient_growth_passes():
     """A shear amplifies a thousandfold before it decays."""
     model = fi.sde(["x", "y"], drift=lambda x, y: [1e4 * y - x, -y], sigma=1)
     assert fi.eigenvalues(model, 0) == pytest.approx([-1, -1], rel=1e-4)
+
+
+def advected(speed, growth, walls=True):
+    """u_t = u_xx − speed u_x + growth u, whose eigenvalues have a condition of e^(speed / 2)."""
+    domain = fi.interval(0, 1, cells=400)
+    (u, v), (c, a) = scalar_field(domain), (fem.Constant(domain.mesh, x) for x in (speed, growth))
+    return fi.Model(
+        u,
+        drift=((a * u - c * u.dx(0)) * v - stiffness(u, v)) * domain.dx,
+        forcing=fi.white_noise(domain) * v * domain.dx,
+        bcs=[domain.dirichlet(u.function_space, ("left", "right"), 0)] if walls else [],
+    )
+
+
+def test_eigenvalues_that_rounding_decides_are_not_passed_off():
+    exact = -(20**2) - (np.pi * np.arange(1, 5)) ** 2
+    assert fi.eigenvalues(advected(40.0, 0.0), 0) == pytest.approx(exact, rel=2e-3)
+    with pytest.raises(fi.SolverError, match="rounding"):  # stable, but rounding says otherwise
+        fi.eigenvalues(advected(300.0, 1e4), 0, count=1)
+    with pytest.warns(fi.ResultWarning, match="rounding"):
+        assert fi.eigenvalues(advected(300.0, -1.0, walls=False), 0)[0] == pytest.approx(-1)
+
+
+def test_a_drift_with_no_linear_part_has_zeros():
+    model, _ = linear(150, [[0, 0], [0, 0]], [0, 0])
+    assert list(fi.eigenvalues(model, 0)) == [0] * 4
 
 
 def test_a_failed_check_means_more_care_and_then_an_error(monkeypatch):

@@ -43,6 +43,7 @@ _ASIDE = 1.3719  # no round number, so that a shift misses the eigenvalues of a 
 _DENSE_SHIFT = 1e-3  # of the fastest rate: slow eigenvalues gain three digits, fast ones lose three
 _INFINITE = 1e-11  # a θ this far under the largest is a constraint's zero, up to rounding
 _ROUNDING = 1e-15  # of the largest θ, in every other
+_CANCELLED = 1e-14  # of the shift: what is left of a zero, once that is added back
 _TOLERANCE = 1e-10  # of an eigenvalue's residual, relative to it or to the slow rates
 _LOOSEST = 1e-7  # to which that rises in a cluster that will not come apart
 _TIE = 1e-7  # real parts that differ by this share of the modulus are equal: the slower one leads
@@ -101,7 +102,8 @@ def _pairs(
     # Rounding may turn a double real eigenvalue into a pair, whose two parts are its vectors.
     real = np.abs(thetas.imag) < _TOLERANCE * np.abs(thetas) * np.abs(1 + shift * thetas)
     weights = np.where(real, np.where(thetas.imag < 0, weights.imag, weights.real), weights)
-    return shift + 1 / np.where(real, thetas.real, thetas), weights.T @ images
+    values = shift + 1 / np.where(real, thetas.real, thetas)
+    return np.where(np.abs(values) < _CANCELLED * shift, 0, values), weights.T @ images
 
 
 def _arnoldi(

@@ -3,15 +3,21 @@
 import contextlib
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..algebra.direct import DirectSolver
 from ..algebra.discretisation import Discretisation
+from ..algebra.pencil import Pencil, ShiftInvert
 from ..runtime.parallel import norm
 from .outcome import Check
 from .residuals import block_norms, excess, norms, times
 
 _ACCURACY = 1e-5  # of a pair's residual, relative to the largest of the eigenvalues
 _ROUNDING = 1e-11  # of the magnitudes that are summed in a residual
+_FAINT = 1e-4  # of its peak: a mode that falls below this somewhere may be ill-conditioned
+_FADED = 0.05  # the share of its values that must be so faint, which its zeros alone are not
+_CERTAIN = 1e-3  # of the eigenvalues' size, to which rounding must leave each
+_RETURNED = 0.3  # the change in a true pair is its error over that; in a false one, 1 or more
 _STILL = 1e-9  # of the diagonal's rate: a run cannot tell slower rates from zero
 _MARGIN = 1e-2  # of the eigenvalues' size, by which a run may outgrow the leading one
 _STEP = 0.737  # in units of the eigenvalues' time; no round number, which might be singular
@@ -45,6 +51,43 @@ def check_eigenpairs(
     return Check("each eigenpair solves its equation", bool(ratio <= 1), detail)
 
 
+def check_conditioning(
+    discrete: Discretisation, u: np.ndarray, values: np.ndarray, vectors: np.ndarray
+) -> Check:
+    """Whether a small residual means a small error, as under strong advection it does not.
+
+    A step of inverse iteration from a true pair returns that pair. It costs a factorisation, and
+    is taken only for modes that fade out somewhere, as those of a flow do upstream. Collective.
+    There may be fewer `vectors` than `values`, and only so many are tried.
+    """
+    name, comm = "rounding does not decide the eigenvalues", discrete.comm
+    jacobian, mass = discrete.jacobian(u), discrete.mass.copy()
+    gap = _CERTAIN * _rate(discrete, jacobian, values)
+    discrete.constrain(jacobian)
+    fixed = mass.getOwnershipRange()[0] + discrete.fixed[discrete.fixed < discrete.owned]
+    mass.zeroRowsColumns(fixed.astype(PETSc.IntType), 0.0)
+    pencil = Pencil(jacobian, mass, discrete.field_of[: discrete.owned])
+    for value, vector in zip(values, vectors):
+        mode, peaks = vector[pencil.evolving], discrete.sizes(vector)[pencil.fields]
+        faint = comm.allreduce(np.count_nonzero(np.abs(mode) < _FAINT * peaks))
+        if value.imag < 0 or faint <= _FADED * pencil.size:
+            continue
+        with contextlib.closing(ShiftInvert(pencil, value + gap, np.ones(len(mode)))) as inverse:
+            mode = mode if value.imag else mode.real
+            change = norm(comm, np.abs(gap * inverse(mode) + mode)) / norm(comm, np.abs(mode))
+        if not change < _RETURNED:
+            detail = f"the linearised drift is so far from normal that {value:.4g} is uncertain"
+            return Check(name, False, detail)
+    return Check(name, True)
+
+
+def _rate(discrete: Discretisation, jacobian: PETSc.Mat, values: np.ndarray) -> float:
+    """The size of some eigenvalues, even if all of them are zero."""
+    diagonals = (m.getDiagonal().array for m in (jacobian, discrete.mass))
+    rates = excess(*(norms(discrete, diagonal)[discrete.evolving] for diagonal in diagonals))
+    return max(np.abs(values).max(), _STILL * rates.max()) or 1.0
+
+
 def check_growth(discrete: Discretisation, u: np.ndarray, values: np.ndarray) -> Check:
     """Whether a random run, linearised at `u`, grows no faster than `values` allow. Collective.
 
@@ -54,8 +97,7 @@ def check_growth(discrete: Discretisation, u: np.ndarray, values: np.ndarray) ->
     """
     name, leading = "no run outgrows the leading eigenvalue", values.real.max()
     matrix, mass = discrete.jacobian(u), discrete.mass
-    diagonals = [norms(discrete, m.getDiagonal().array)[discrete.evolving] for m in (matrix, mass)]
-    rate = max(np.abs(values).max(), _STILL * excess(*diagonals).max()) or 1.0
+    rate = _rate(discrete, matrix, values)
     dt = _STEP / rate
     matrix.axpy(-(leading + _MARGIN * rate + 2 / dt), mass)
     discrete.constrain(matrix)

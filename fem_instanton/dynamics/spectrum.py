@@ -8,14 +8,14 @@ from dolfinx import fem
 
 from ..algebra.eigensolver import CAREFUL, USUAL, Effort, rightmost, smallest_moduli
 from ..algebra.pencil import Pencil
-from ..checks.spectra import check_eigenpairs, check_growth
+from ..checks.spectra import check_conditioning, check_eigenpairs, check_growth
 from ..domains.states import State
 from ..placement.cleanup import petsc_cleanup
 from ..runtime.errors import SolverError, counting
-from ..runtime.parallel import in_step
+from ..runtime.parallel import in_step, warn
 from ..statement.model import Model
 from .linear import Drift, Scales
-from .placed import at_home, placed
+from .placed import Placed, at_home, placed
 
 _BESIDE = 1e-6  # an eigenvalue, relative to it: each inverse iteration then gains six digits
 _ITERATIONS = 4  # which reach rounding even beside a close neighbour
@@ -30,10 +30,12 @@ def eigenvalues(model: Model, state: State, *, count: int = 4) -> np.ndarray:
     all eigenvalues are computed. Beyond that the rightmost are searched for at every frequency,
     but one among many lightly damped waves can be missed. Each pair's residual is checked, and so
     is the growth of a linearised run; if a more careful search fails too, a `SolverError` says so.
+    Under strong advection rounding can decide the eigenvalues: that is such an error for the
+    first, and a warning for the others.
     """
     count, here = counting("count", count), placed(model, state)
     with in_step(model.domain.comm):
-        values = checked_modes(Drift(here.discrete), here.state, count).values if here else None
+        values = _for_the_user(here, count).values if here else None
     return model.domain.comm.bcast(values)
 
 
@@ -50,7 +52,7 @@ def eigenvectors(
     values, rows = None, []
     with in_step(model.domain.comm):
         if here:
-            found = checked_modes(Drift(here.discrete), here.state, count)
+            found = _for_the_user(here, count)
             values, pairs = found.values, zip(found.values, found.vectors)
             rows = [(1j * v if value.imag < 0 else v).real for value, v in pairs]
     values = model.domain.comm.bcast(values)
@@ -85,6 +87,8 @@ def checked_modes(drift: Drift, u: np.ndarray, count: int) -> Modes:
             continue
         check = check_eigenpairs(drift.discrete, u, found.values, found.vectors)
         if check.passed and len(found.values):
+            check = check_conditioning(drift.discrete, u, found.values, found.vectors[:1])
+        if check.passed and len(found.values):
             check = check_growth(drift.discrete, u, found.values)
         if check.passed:
             return found
@@ -92,6 +96,16 @@ def checked_modes(drift: Drift, u: np.ndarray, count: int) -> Modes:
         f"The eigensolver has no valid answer. It failed the check that {check.name}: "
         f"{check.detail}."
     )
+
+
+def _for_the_user(here: Placed, count: int) -> Modes:
+    """Stability rests on the leading eigenvalue, so a doubt about later ones is only a warning."""
+    found = checked_modes(Drift(here.discrete), here.state, count)
+    if len(found.values) > 1:
+        check = check_conditioning(here.discrete, here.state, found.values[1:], found.vectors[1:])
+        if not check.passed:
+            warn(here.discrete.comm, f"Later eigenvalues may be rounding: {check.detail}.")
+    return found
 
 
 def nearest_rates(drift: Drift, u: np.ndarray, count: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..domains.domain import Domain
 from ..domains.lifetime import release
+from ..runtime.options import same_bits
 
 _used: ContextVar[list[Domain]] = ContextVar("used")
 
@@ -23,11 +24,13 @@ def petsc_cleanup(collect: bool = False) -> Iterator[None]:
 
     In parallel, petsc4py puts that off, and MPI runs out of communicators after some 400 solves.
     `collect` is for work that leaves many objects in circles, on any number of ranks.
+    Within it, the same input gives the same bits.
     """
     domains: list[Domain] = []
     token = _used.set(domains)
     try:
-        yield
+        with same_bits():
+            yield
     finally:
         _used.reset(token)
     shared = [domain.comm for domain in domains if domain.comm.size > 1]

@@ -5,6 +5,7 @@ import ctypes
 import numpy as np
 from petsc4py import PETSc
 
+from ..algebra.direct import reserve_workspace
 from ..algebra.solvers import configure_step, newton_solver
 from ..domains.fields import global_indices
 from ..runtime.errors import InputError
@@ -103,6 +104,7 @@ class ImplicitStages:
         if exact.pc.type != "fieldsplit":  # whose blocks a reset would forget
             exact.reset()
         exact.setOperators(self.matrix)
+        reserve_workspace(exact)
         if rough := newton_solver(discrete, exact):
             snes.setKSP(rough)
         return exact
