@@ -24,7 +24,8 @@ add_module_names = toc_object_entries = False
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"
-napoleon_use_ivar, napoleon_use_param = True, False
+napoleon_numpy_docstring = napoleon_use_param = False
+napoleon_use_ivar = True
 python_maximum_signature_line_length = 90
 
 html_theme = "furo"

@@ -41,6 +41,7 @@ def _draw(panel: Panel, axes: Sequence[Axes], cax: Axes | None = None) -> None:
             ax=list(axes),
             extend="both" if panel.saturated else "neither",
         )
+        bar.ax.yaxis.set_offset_position("left")  # a power of ten keeps clear of the titles
         if panel.aspect:  # the others have a title
             turn = 90 * (len(panel.label) > 3)  # a turned q reads as b
             bar.set_label(

@@ -48,12 +48,11 @@ def _plot_variables(result: Story, file: File | None) -> None:
     """The plane of the first two variables, beside all curves over time."""
     values = uniform_values(result.path)
     apart = values.shape[1] != 2 or not resting(result.path, result.theta).any()
-    axis = result.time_axes()[0]
-    curves = panels(result.path, apart=apart, axis=axis)
+    curves = panels(result.path, apart=apart)
     for series in result.noises:  # whose components have one unit
-        curves += panels(series, prefix="noise ", apart=False, axis=axis)
+        curves += panels(series, prefix="noise ", apart=False)
     if len(curves) < 4 and result.theta:
-        curves += panels(result.theta, prefix="θ of ", apart=apart, axis=axis)
+        curves += panels(result.theta, prefix="θ of ", apart=apart)
     plane = window(result.path, result.theta, 2) if len(result.path.names) > 1 else None
     with sheet.figure(file, comm=result.path.comm) as figure:
         if not figure:

@@ -76,7 +76,8 @@ class Story:
         margin = 1 + (last - first) // 10
         noisy = slice(max(first - margin, 0), last + margin)
         noise = TimeAxis.following(times[noisy], pushed[noisy])
-        return TimeAxis.following(times, self.progress), noise
+        pauses = tuple((a, b) for a, b in noise.waits if noise.first < a < b < noise.last)
+        return TimeAxis.following(times, self.progress), replace(noise, waits=pauses)
 
 
 def pushes(result: Story) -> np.ndarray:
