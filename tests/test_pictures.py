@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 import pyvista
+import ufl
 from dolfinx import fem
 from matplotlib.figure import Figure
 from PIL import Image
@@ -322,3 +323,24 @@ def test_any_name_stays_text(sheets, tmp_path):
 def test_an_absurd_number_of_snapshots_is_refused(count, tmp_path):
     with pytest.raises(fi.InputError, match=f"times, not {count}"):
         flow_series().plot(tmp_path / "no.png", times=np.zeros(count))
+
+
+@pytest.mark.parametrize("method", ["animate", "viewer"])
+def test_an_absurd_number_of_frames_is_refused(method, tmp_path):
+    file = [tmp_path / "no.gif"] if method == "animate" else []
+    with pytest.raises(fi.InputError, match="frames must be at most"):
+        getattr(flow_series(), method)(*file, frames=10**12)
+
+
+def test_an_auxiliary_field_is_drawn_only_on_request(sheets, tmp_path):
+    domain = fi.interval(0, 1, cells=4)
+    state = fem.Function(space := fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))))
+    (u, s), (v, w), dx = state, ufl.TestFunction(space), domain.dx
+    forms = {"drift": ((2 * u - s) * w - s * v) * dx, "forcing": fi.white_noise(domain) * v * dx}
+    model = fi.Model(state, mass=u * v * dx, names=["u", "s"], **forms)
+    end = fi.Event(u * dx, threshold=1)
+    solve(fi.Problem(model, start=0, end=end, T=1, steps=20)).save(tmp_path / "result.h5")
+    for fields in (None, ["s"]):
+        fi.load(tmp_path / "result.h5").plot(tmp_path / "result.png", fields=fields)
+    drawn = [[name for name in "us" if titled(figure, name)] for figure in sheets]
+    assert drawn == [["u"], ["s"]]

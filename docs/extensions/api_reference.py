@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 import fem_instanton as fi
 from fem_instanton import library
+from fem_instanton.library import common
 
 TITLES = {  # in the order in which a program needs them; any other folder follows, by its name
     "domains": "Domains",
@@ -45,6 +46,7 @@ def returned(item: Any) -> Iterator[type]:
 def public() -> dict[Any, str]:
     """Each public object, with the module from which a user takes it."""
     items = {getattr(m, name): m.__name__ for m in (fi, library) for name in m.__all__}
+    items[common.checked] = common.__name__  # the demos use it
     queue = list(items)
     for item in queue:
         for found in returned(item):

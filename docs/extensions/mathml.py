@@ -16,7 +16,9 @@ def visit(translator: HTML5Translator, node: nodes.Element) -> None:
         tex = re.sub(r"\\([dt]?frac) ?(\d)(\d)", r"\\\1{\2}{\3}", node.astext().strip())
         markup = tex2mathml(tex, as_block=block)  # which would read \frac12 as twelve over the rest
         # As in TeX, norms, angles and slashes keep their size, and have no space around them.
-        markup = re.sub("<mo[^>]*>([/‖⟨⟩])", r'<mo stretchy="false" lspace="0" rspace="0">\1', markup)
+        markup = re.sub(
+            "<mo[^>]*>([/‖⟨⟩])", r'<mo stretchy="false" lspace="0" rspace="0">\1', markup
+        )
         translator.body.append(f'<div class="math">{markup}</div>' if block else markup)
     except MathError as error:
         logging.getLogger(__name__).warning("%s in %s", error, node.astext(), location=node)

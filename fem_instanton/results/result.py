@@ -145,7 +145,7 @@ class Result:
             fields: The names of those to draw; by default, all that have a time derivative. A dict
                 derives others from NumPy arrays, as `{"|ψ|": lambda a, b: np.hypot(a, b)}` does.
         """
-        chosen = selection(self.path.names, fields, hidden=())
+        chosen = selection(self.path.names, fields, hidden=self.origin.algebraic)
         kind = "Instanton" if self.converged and self.reached else "NOT AN INSTANTON"
         story = Story(
             title=f"{kind}: action {self.action:#.4g}".rstrip("."),

@@ -91,7 +91,7 @@ class Transition(Result):
 
         `fields` chooses what to draw, as in `plot`.
         """
-        chosen = selection(self.path.names, fields, hidden=())
+        chosen = selection(self.path.names, fields, hidden=self.origin.algebraic)
         drawn = [
             pictures.Climb(
                 f"leg {leg.number + 1}" if leg in self.legs else f"rival to {leg.number + 1}",

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..pictures.panels import label
 from ..pictures.sheet import figure
 from ..results.result import Result, Summary
 from ..runtime.errors import Error, InputError, counting
@@ -74,7 +75,7 @@ class Study:
                 sheet.set_size_inches(5.5, 4)
                 ax, errors = sheet.subplots(), [s.get("action_error") or 0 for s in self.summaries]
                 ax.errorbar(self.values, self.actions, errors, fmt="o-", capsize=3)
-                ax.set(xlabel=self.name, ylabel="action")
+                ax.set(xlabel=label(self.name), ylabel="action")
 
 
 def _case[T](run: Callable[[T, Comm], Result], value: T, group: Comm) -> Summary:
