@@ -44,7 +44,7 @@ def check_launcher() -> None:
     sizes = {os.environ.get(name) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")} - {None}
     if sizes - {"1"}:
         raise InputError(
-            "This run was started by an mpirun, or an srun --mpi, that does not belong to its MPI "
+            "This run was started by an srun --mpi or an mpirun that does not belong to its MPI "
             f"library ({MPI.get_vendor()[0]}). Use the mpirun of this Python environment."
         )
     # A batch script has SLURM_NTASKS too, but is one process; only srun sets the step's count.
