@@ -27,6 +27,7 @@ type Comm = MPI.Intracomm
 
 group_size: ContextVar[float] = ContextVar("group_size", default=math.inf)  # within a study
 
+_BARRIER_TAG = 32767  # the largest that every MPI has, and far from those of DOLFINx
 
 _thread_pools = functools.cache(ThreadpoolController)
 
@@ -75,14 +76,24 @@ def _abort() -> NoReturn:
 
 
 def _rest(comm: Comm, patience: float, overdue: Callable[[], object]) -> None:
-    """A barrier at which ranks sleep. In MPI's own they spin, and starve those that work."""
-    request, pause, deadline = comm.Ibarrier(), 1e-5, time.monotonic() + patience
-    while not request.Test():
-        if time.monotonic() > deadline:
-            deadline = math.inf
-            overdue()
-        time.sleep(pause)
-        pause = min(2 * pause, 5e-3)
+    """A barrier at which ranks sleep. In MPI's own they spin, and starve those that work.
+
+    It is a dissemination barrier of plain messages. A rank that has failed comes here while the
+    others are in some collective call, and an `Ibarrier` could be matched with that call.
+    """
+    deadline = time.monotonic() + patience
+    for distance in (2**k for k in range((comm.size - 1).bit_length())):
+        requests = [
+            comm.Isend(b"", (comm.rank + distance) % comm.size, _BARRIER_TAG),
+            comm.Irecv(bytearray(), (comm.rank - distance) % comm.size, _BARRIER_TAG),
+        ]
+        pause = 1e-5
+        while not MPI.Request.Testall(requests):
+            if time.monotonic() > deadline:
+                deadline = math.inf
+                overdue()
+            time.sleep(pause)
+            pause = min(2 * pause, 5e-3)
 
 
 def await_all(comm: Comm) -> None:
