@@ -22,9 +22,11 @@ KEYS = {"action", "cost", "end_miss", "converged", "reached", "gradient_evaluati
 
 
 def run_of(name, ranks):
-    """Serial runs are in the default suite, but for the longest. Barkley's on 8 ranks is below."""
+    """Serial runs are in the default suite, but for the longest. Barkley's on 8 ranks is below,
+    and is the one of 8 that Open MPI repeats.
+    """
     marks = [pytest.mark.slow] * (ranks > 1 or name == "fitzhugh_nagumo")
-    return pytest.param(name, ranks, marks=marks + [pytest.mark.mpirun] * (ranks > 1))
+    return pytest.param(name, ranks, marks=marks + [pytest.mark.mpirun] * (ranks == 2))
 
 
 RUNS = [run_of(name, n) for name in PAPER for n in (1, 2, 8) if (name, n) != ("barkley", 8)]
