@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from support import WORLD, bistable, scalar_field, solve, stiffness
+from support import WORLD, bistable, scalar_field, solve, stiffness, warned
 
 import fem_instanton as fi
 from fem_instanton.algebra import direct, eigensolver
@@ -269,7 +269,7 @@ def test_eigenvalues_that_rounding_decides_are_not_passed_off():
     assert fi.eigenvalues(advected(40.0, 0.0), 0) == pytest.approx(exact, rel=2e-3)
     with pytest.raises(fi.SolverError, match="rounding"):  # stable, but rounding says otherwise
         fi.eigenvalues(advected(300.0, 1e4), 0, count=1)
-    with pytest.warns(fi.ResultWarning, match="rounding"):
+    with warned("rounding"):
         assert fi.eigenvalues(advected(300.0, -1.0, walls=False), 0)[0] == pytest.approx(-1)
 
 
