@@ -7,6 +7,8 @@ from support import WORLD, heat, integral, solve, warned
 from test_mesh_files import DATA, brick, require_plate, write_xdmf, written
 
 import fem_instanton as fi
+from fem_instanton.domains.cells import Cells
+from fem_instanton.domains.seams import joined
 
 pytestmark = pytest.mark.parallel
 
@@ -61,6 +63,7 @@ def test_a_periodic_plate(name):
         ("line", 0, np.pi**2, (True,)),
         ("quads", 0, np.pi**2, (True, True)),
         ("skew", 0, 1.25 * np.pi**2, (False, False)),  # the reciprocal lattice has (π, −π/2)
+        ("hexes", 4, np.pi**2, (True, True, False)),
         ("tets", 4, np.pi**2, (True, True, False)),
     ],
 )
@@ -115,6 +118,14 @@ def test_a_result_keeps_its_seam(folder):
 def test_what_is_refused_is_named(name, cause):
     with pytest.raises(fi.InputError, match=cause):
         fi.read_mesh(DATA / f"{name}.msh")
+
+
+def test_sides_whose_facets_differ():
+    """The top of this cube is cut along one diagonal, and its bottom along the other."""
+    points = np.indices((2, 2, 2)).reshape(3, -1).T.astype(float)
+    nodes = np.array([[0, 3, 5, 6], [1, 0, 3, 5], [2, 0, 3, 6], [4, 0, 5, 6], [7, 3, 5, 6]])
+    with pytest.raises(fi.InputError, match="different facets"):
+        joined(Cells("tetrahedron", 1, points, nodes), [np.arange(8).reshape(4, 2)], 1)
 
 
 def test_a_seam_can_be_left_open():

@@ -8,8 +8,9 @@ import codecs
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from dolfinx import io
@@ -17,6 +18,7 @@ from dolfinx import mesh as dmesh
 
 from ..runtime.errors import InputError
 from .cells import SHAPES, Block
+from .seams import ROUNDING
 
 # By gmsh's number of an element: meshio's name, its dimension and its nodes.
 _ELEMENTS = {
@@ -68,10 +70,10 @@ class _Numbers:
         self.at += table.nbytes if self.types else table.size
         return [p.astype(float if k == "double" else np.int64) for p, (k, _) in zip(parts, columns)]
 
-    def take(self, kind: str, count: int = 1) -> list[int]:
+    def take(self, kind: str, count: int = 1) -> list[Any]:
         return self.rows(count, (kind, 1))[0].ravel().tolist()
 
-    def counted(self, kind: str) -> list[int]:
+    def counted(self, kind: str) -> list[Any]:
         return self.take(kind, *self.take("size"))
 
 
@@ -111,7 +113,7 @@ def read_gmsh(path: Path) -> tuple[np.ndarray, list[Block], list[np.ndarray]]:
         groups = dict.fromkeys(labels, np.ones(len(nodes), bool))
         if len(nodes):
             blocks.append(Block(kind, dim, rows_of(nodes)[:, _vtk_order(type)], groups))
-    links = [rows_of(pairs) for pairs in _links(file)]
+    links = [rows_of(pairs) for pairs in _links(file, tags, points)]
     return points, blocks, [pairs[(pairs >= 0).all(1)] for pairs in links]
 
 
@@ -197,13 +199,13 @@ def _nodes_2(file: _File) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _elements(file: _File) -> Iterator[Elements]:
-    numbers, (physical, owners) = file.numbers(b"Elements"), _entities(file)
+    numbers, entities = file.numbers(b"Elements"), _entities(file)
     present = set()
     for dim, entity, type, count in _block_headers(file, numbers):
         _, nodes = numbers.rows(count, ("size", 1), ("size", _element(type)[2]))
-        present.add(owners.get((dim, entity)))
-        yield type, nodes, physical.get((dim, entity), [])
-    if len(present - {None}) == 1 < (parts := len(set(owners.values()))):
+        present.add(entities.owners.get((dim, entity)))
+        yield type, nodes, entities.groups.get((dim, entity), [])
+    if len(present - {None}) == 1 < (parts := len(set(entities.owners.values()))):
         raise InputError(
             f"it holds one of {parts} partitions. Save them in one file, with "
             "Mesh.PartitionSplitMeshFiles = 0"
@@ -230,9 +232,15 @@ def _elements_2(file: _File) -> Iterator[Elements]:
     return ((type, np.array(nodes), [group]) for (type, group), nodes in rows.items())
 
 
-def _entities(file: _File) -> tuple[dict[Entity, list[int]], dict[Entity, int]]:
-    """The physical groups of each, and the partition of those that lie in just one."""
-    groups, owners = {}, {}
+@dataclass(frozen=True)
+class _Entities:
+    groups: dict[Entity, list[int]] = field(default_factory=dict)  # the physical ones
+    boxes: dict[Entity, np.ndarray] = field(default_factory=dict)  # lower and upper corner
+    owners: dict[Entity, int] = field(default_factory=dict)  # of those in just one partition
+
+
+def _entities(file: _File) -> _Entities:
+    found = _Entities()
     for section in filter(file.sections.__contains__, (b"Entities", b"PartitionedEntities")):
         numbers, partitioned = file.numbers(section), section != b"Entities"
         if partitioned:
@@ -243,25 +251,41 @@ def _entities(file: _File) -> tuple[dict[Entity, list[int]], dict[Entity, int]]:
                 if partitioned:
                     parent_dim, _ = numbers.take("int", 2)
                     if len(parts := numbers.counted("int")) == 1 and dim:
-                        owners[dim, entity] = parts[0]
-                numbers.take("double", 6 if dim or file.version == 4 else 3)  # its bounding box
+                        found.owners[dim, entity] = parts[0]
+                box = numbers.take("double", 6 if dim or file.version == 4 else 3)
+                found.boxes[dim, entity] = np.reshape(box, (-1, 3))
                 physical = numbers.counted("int")
                 # A border between partitions may repeat the groups of the entity that it cuts.
-                groups[dim, entity] = physical if parent_dim == dim else []
+                found.groups[dim, entity] = physical if parent_dim == dim else []
                 if dim:
                     numbers.counted("int")  # its bounding entities
-    return groups, owners
+    return found
 
 
-def _links(file: _File) -> Iterator[np.ndarray]:
+def _links(file: _File, tags: np.ndarray, points: np.ndarray) -> Iterator[np.ndarray]:
     """The tags of the nodes that each periodic link joins, in pairs."""
     if b"Periodic" not in file.sections:
         return
     numbers = _Numbers(file.sections[b"Periodic"], file.types if file.version >= 4 else None)
+    boxes = _entities(file).boxes
     for _ in range(numbers.take("size")[0]):
-        numbers.take("int", 3)  # the two entities. Their nodes tell the map, so we skip that too.
+        (dim, entity, _), affine = numbers.take("int", 3), []
         if file.version > 4:
-            numbers.counted("double")
+            affine = numbers.counted("double")
         elif not numbers.words[numbers.at] >= 0:  # the word Affine, or a negative mark
-            numbers.take("double", 17)
-        yield numbers.rows(numbers.take("size")[0], ("size", 2))[0]
+            affine = numbers.take("double", 17)[1:]
+        pairs = numbers.rows(numbers.take("size")[0], ("size", 2))[0]
+        if not len(pairs) and affine and (dim, entity) in boxes:  # as for a transfinite surface
+            pairs = tags[_images(points, np.reshape(affine, (4, 4)), boxes[dim, entity])]
+        yield pairs
+
+
+def _images(points: np.ndarray, affine: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Each point within `box` that the map takes another point to, and that other point."""
+    from scipy import spatial
+
+    margin = ROUNDING * np.ptp(points, axis=0).max()
+    mapped = points @ affine[:3, :3].T + affine[:3, 3]
+    (inside,) = ((box[0] - margin < mapped) & (mapped < box[-1] + margin)).all(1).nonzero()
+    gaps, images = spatial.KDTree(points).query(mapped[inside])
+    return np.column_stack([images, inside])[gaps < margin]

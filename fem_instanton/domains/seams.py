@@ -9,7 +9,7 @@ import numpy as np
 from ..runtime.errors import InputError
 from .cells import Cells
 
-_ROUNDING = 1e-6  # of the mesh's size; CAD kernels place points to about 1e-7
+ROUNDING = 1e-6  # of the mesh's size; CAD kernels place points to about 1e-7
 _CURE = "To read it with no seam, pass periodic=False"
 # Each corner of a child is the middle of two corners of its parent (Bey, 1995).
 _CHILDREN = {
@@ -24,19 +24,20 @@ _CHILDREN = {
 
 def joined(cells: Cells, links: list[np.ndarray], min_cells: int) -> Cells:
     """`cells`, with one vertex for the nodes that `links` pair, and refined as far as needed."""
-    margin = _ROUNDING * np.ptp(cells.points, axis=0).max()
+    margin = ROUNDING * np.ptp(cells.points, axis=0).max()
     shifts = [cells.points[pairs[:, 0]] - cells.points[pairs[:, 1]] for pairs in links]
     if any(np.ptp(shift, axis=0).max() > margin for shift in shifts):
         raise InputError(
             "its $Periodic section joins sides by a rotation, a reflection or a scaling, and only "
             f"translations are supported. {_CURE}"
         )
+    _require_matching_facets(cells, links)
     cells = _wrapped(cells, np.vstack(links))
     for _ in range(2):  # which makes four cells of one
         if not _has_room(cells, margin) and cells.degree == 1 and cells.shape in _CHILDREN:
             cells = _halved(cells, margin)
     if not _has_room(cells, margin):
-        raise InputError(f"a periodic direction needs at least 3 cells everywhere. {_CURE}")
+        raise InputError(f"a period needs at least 3 cells everywhere, so mesh it finer. {_CURE}")
     walls, axes = _walls(cells), np.eye(cells.points.shape[1])
     flags = [_slides(cells, axis, [s[0] for s in shifts], walls, margin) for axis in axes]
     while cells.cell_count < min_cells:
@@ -44,6 +45,20 @@ def joined(cells: Cells, links: list[np.ndarray], min_cells: int) -> Cells:
             raise InputError("only meshes of straight triangles or tetrahedra can be refined")
         cells = _halved(cells, margin)
     return replace(cells, periodic=tuple(flags))
+
+
+def _require_matching_facets(cells: Cells, links: list[np.ndarray]) -> None:
+    facets = cells.nodes[:, _topology(cells)[-2]]
+    facets = facets.reshape(-1, facets.shape[-1])
+    facets = facets[np.isin(facets, np.vstack(links)).all(1)]
+    known = set(map(frozenset, facets.tolist()))
+    for pairs in links:
+        partners = dict(pairs.tolist())
+        for facet in facets[np.isin(facets, pairs[:, 0]).all(1)].tolist():
+            if frozenset(map(partners.get, facet)) not in known:
+                raise InputError(
+                    f"its periodic sides have the same nodes, but different facets. {_CURE}"
+                )
 
 
 def _wrapped(cells: Cells, pairs: np.ndarray) -> Cells:
@@ -70,12 +85,11 @@ def _halved(cells: Cells, margin: float) -> Cells:
     ways = np.vstack([np.c_[2 * vertices, spans], np.c_[2 * vertices[:, ::-1], -spans]])
     pairs = spatial.KDTree(ways).query_pairs(1, output_type="ndarray") % len(first)
     groups, facets = {}, _topology(cells)[-2]
+    # Whether a facet of the parent holds a facet of a child, as (facet, child, its facet).
     within = np.array([[[set(c[f].flat) <= set(g) for f in facets] for c in ends] for g in facets])
     for key, members in cells.groups.items():
-        inherits = (
-            within[members[:, 1]] if key[0] == "boundary" else np.ones((len(members), len(ends), 1))
-        )
-        member, child, facet = np.nonzero(inherits)
+        inherits = within if key[0] == "boundary" else np.ones((1, len(ends), 1))
+        member, child, facet = np.nonzero(inherits[members[:, 1]])
         groups[key] = np.column_stack([members[member, 0] * len(ends) + child, facet])
     nodes = nodes.reshape(-1, cells.nodes.shape[1])
     return _wrapped(replace(cells, points=x.mean(1), nodes=nodes, groups=groups), pairs)
@@ -118,7 +132,10 @@ def _walls(cells: Cells) -> np.ndarray:
     vertex_of = np.unique(np.column_stack([nodes.ravel(), vertices.ravel()]), axis=0)[:, 1]
     shared = np.flatnonzero(np.bincount(vertex_of) > 1)
     if not np.isin(shared, vertices[after > before]).all():
-        raise InputError(f"its $Periodic section joins nodes, but not their facets. {_CURE}")
+        raise InputError(
+            "its $Periodic section joins only the rims of two sides. Make the sides themselves "
+            f"periodic, and save it in the format 4.1. {_CURE}"
+        )
     return nodes[after == 1]
 
 

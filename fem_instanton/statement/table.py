@@ -57,7 +57,7 @@ def table(
 
 def _column(name: str, given: ArrayLike) -> np.ndarray:
     try:
-        column = np.ma.asarray(given).squeeze()
+        column: np.ndarray = np.ma.asarray(given).squeeze()
         if column.dtype.kind in "cmM" or column.ndim > 1:
             raise TypeError(f"they are {column.dtype} of the shape {column.shape}")
         column = np.atleast_1d(np.ma.filled(column.astype(float), np.nan))

@@ -28,5 +28,9 @@ Else
   Box(1) = {0, 0, 0, 2, 1, 1}; MeshSize{:} = h;
   Periodic Surface{2} = {1} Translate{2, 0, 0};
   Periodic Surface{4} = {3} Translate{0, 1, 0};
+  If (quads)  // gmsh lists no periodic nodes on transfinite surfaces
+    Transfinite Curve{:} = quads + 1; Transfinite Surface{:}; Recombine Surface{:};
+    Transfinite Volume{1};
+  EndIf
   Physical Volume("cell") = {1}; Physical Surface("floor") = {5}; Physical Surface("seam") = {1};
 EndIf

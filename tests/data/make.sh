@@ -28,4 +28,5 @@ gmsh -2 cell.geo -setnumber hole 1 -o cell_hole.msh
 gmsh -2 cell.geo -setnumber skew 0.5 -o cell_skew.msh
 gmsh -2 cell.geo -setnumber quads 5 -order 2 -o cell_quads.msh
 gmsh -2 cell.geo -setnumber quads 2 -o cell_narrow.msh
+gmsh -3 cell.geo -setnumber dim 3 -setnumber quads 5 -o cell_hexes.msh
 gmsh -2 sector.geo
