@@ -171,6 +171,7 @@ def test_without_opengl_the_numbers_are_saved_and_the_cure_is_named(tmp_path):
     for name in ("EGL.so", "EGL.so.1", "OSMesa.so", "OSMesa.so.6", "OSMesa.so.8"):
         (tmp_path / f"lib{name}").touch()  # found first, and cannot be loaded
     no_gl = {"LD_LIBRARY_PATH": str(tmp_path), "DISPLAY": ""}
+    no_gl["__EGL_VENDOR_LIBRARY_FILENAMES"] = ""  # a conda build finds its own EGL regardless
     summary, output = demo("gierer_meinhardt", tmp_path, "--cells", 24, "--steps", 800, env=no_gl)
     assert "libosmesa6" in output and not (tmp_path / "gierer_meinhardt.png").exists()
     assert fi.load(tmp_path / "result.h5").action == summary["action"]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import os
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +29,10 @@ _TRIAL = (
 @functools.cache
 def _has_opengl() -> bool:
     """VTK crashes where OpenGL is missing, so another process takes the risk."""
+    # conda-forge's EGL does not look in the folder where conda-forge's Mesa announces itself.
+    if (own := Path(sys.prefix, "share/glvnd/egl_vendor.d")).is_dir():
+        folders = f"/etc/glvnd/egl_vendor.d:/usr/share/glvnd/egl_vendor.d:{own}"
+        os.environ.setdefault("__EGL_VENDOR_LIBRARY_DIRS", folders)
     try:
         trial = subprocess.run([sys.executable, "-c", _TRIAL], capture_output=True, timeout=120)
     except subprocess.TimeoutExpired:
