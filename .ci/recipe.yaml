@@ -46,7 +46,7 @@ tests:
     script:
       - awk '/^```python/ {inside = 1; next} /^```/ {inside = 0} inside' README.md > example.py
       - python example.py | tee output.txt
-      - grep -E '^ +action +15\.(89|9)' output.txt
+      - awk '$1 == "action" {a = $2} END {exit !(a > 15.82 && a < 15.98)}' output.txt  # 15.9 to 0.5 %
       - test -s flip.png
       - python -c "from fem_instanton import library; library.allen_cahn_2d()"  # reads a mesh
       - fem-instanton --help
