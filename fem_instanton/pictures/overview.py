@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _ABOVE: Colours = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
 _UNIFORM = 0.02  # of a field's range: a saddle with less contrast shows only the solver's residue
+_EDGES = "saddle", "cycle"  # the kinds of edge state at which a climb ends
 _LETTERS = "abcdefghijklmnopqrstuvwxyz"
 
 
@@ -116,7 +117,7 @@ def _on_a_line(result: Story) -> list[Panel]:
 
 
 def _with_tops(panel: Panel, ascents: Sequence[Ascent]) -> Panel:
-    """A space-time map, with a line at the time of each edge state."""
+    """A space-time map, with a line at the end of each climb."""
 
     def draw(axes: Sequence[Axes]) -> Colours | None:
         colour, ax = panel.draw(axes), axes[0]
@@ -134,9 +135,7 @@ def _profiles(result: Story) -> list[Panel]:
     """A single field at a few times; or several at the start, the top of a climb and the end."""
     canvas, names, told = Canvas(result.path), list(map(label, result.path.names)), moments(result)
     if len(names) > 1:
-        tops = [(time, name) for time, name in told if name in ("saddle", "cycle", "edge state")][
-            :1
-        ]
+        tops = [(time, name) for time, name in told if name in _EDGES][:1]
         told = [(told[0][0], "start"), *tops, (told[-1][0], "end")]
     values = canvas.values([time for time, _ in told])
     target, seen = (
@@ -203,7 +202,7 @@ def _saddle(result: Story) -> list[Panel]:
 
     A critical nucleus is often small and faint beside the state that grows from it.
     """
-    path, climbs = result.path, [ascent for ascent in result.ascents if ascent.kind != "event"]
+    path, climbs = result.path, [ascent for ascent in result.ascents if ascent.kind in _EDGES]
     flowing = [name for part in velocities(path) for name in path.names[part]]
     if not climbs or len(flowing) == len(path.names):
         return []

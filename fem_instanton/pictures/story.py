@@ -27,7 +27,8 @@ class Ascent:
 
     @property
     def name(self) -> str:
-        return "edge state" if self.kind == "restless" else self.kind
+        """A climb over an edge state that never settles ends well beyond it."""
+        return "end of climb" if self.kind == "restless" else self.kind
 
 
 @dataclass(frozen=True)
