@@ -12,6 +12,7 @@ from dolfinx import fem
 from matplotlib.figure import Figure
 from PIL import Image
 from support import ROOT, WORLD, bistable, demo, solve
+from test_limits import files_up_to
 from zoo import PROBLEMS
 
 import fem_instanton as fi
@@ -216,6 +217,7 @@ def test_a_map_marks_the_saddle_and_has_its_colours_at_the_right_times(sheets, t
     assert ax.get_yscale() == "function"
 
 
+@pytest.mark.slow
 def test_a_small_nucleus_gets_a_close_view_and_no_noise_panel_is_blank(sheets, tmp_path):
     """A made-up path: a bump at (8, 2) grows to 0.1 while 4 < t < 6, and all flips after t = 15."""
     stored, domain = (
@@ -345,3 +347,12 @@ def test_an_auxiliary_field_is_drawn_only_on_request(sheets, tmp_path):
         fi.load(tmp_path / "result.h5").plot(tmp_path / "result.png", fields=fields)
     drawn = [[name for name in "us" if titled(figure, name)] for figure in sheets]
     assert drawn == [["u"], ["s"]]
+
+
+def test_a_full_disk_leaves_the_old_pdf_whole(tmp_path):
+    result, file = fi.load(DATA / "version1.h5"), tmp_path / "history.pdf"
+    result.plot_history(file)
+    old = file.read_bytes()
+    with files_up_to(2000), pytest.raises(fi.InputError, match=r"history\.pdf"):
+        result.plot_history(file)
+    assert file.read_bytes() == old

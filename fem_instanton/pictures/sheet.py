@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -61,9 +62,10 @@ def figure(file: File | None = None, *, comm: Comm = MPI.COMM_WORLD) -> Iterator
                         raise InputError(
                             f"A picture needs a suffix such as .png or .pdf, unlike {file}."
                         )
-                    sheet.savefig(
-                        temporary, dpi=_PRINT_DPI if kind in ("pdf", "svg", "eps") else _DPI
-                    )
+                    # In memory first: on a full disk, the PDF backend hides the OSError.
+                    dpi = _PRINT_DPI if kind in ("pdf", "svg", "eps") else _DPI
+                    sheet.savefig(content := io.BytesIO(), format=kind, dpi=dpi)
+                    temporary.write_bytes(content.getvalue())
             else:
                 from matplotlib import pyplot
 

@@ -77,8 +77,7 @@ class Story:
         margin = 1 + (last - first) // 10
         noisy = slice(max(first - margin, 0), last + margin)
         noise = TimeAxis.following(times[noisy], pushed[noisy])
-        pauses = tuple((a, b) for a, b in noise.waits if noise.first < a < b < noise.last)
-        return TimeAxis.following(times, self.progress), replace(noise, waits=pauses)
+        return TimeAxis.following(times, self.progress), noise.trimmed()
 
 
 def pushes(result: Story) -> np.ndarray:

@@ -43,6 +43,12 @@ class TimeAxis:
         worthwhile = sum(b - a for a, b in waits) > _WORTH * span
         return cls(times[0], times[-1], tuple(waits) if worthwhile else ())
 
+    def trimmed(self) -> TimeAxis:
+        """Without the waits at its two ends."""
+        first = max([self.first, *(b for a, b in self.waits if a == self.first)])
+        last = min([self.last, *(a for a, b in self.waits if b == self.last)])
+        return TimeAxis(first, last, tuple((a, b) for a, b in self.waits if first < a < b < last))
+
     @property
     def _knots(self) -> tuple[np.ndarray, np.ndarray]:
         """Times and their places, from 0 to 1 along the axis, and on beyond both its ends."""
