@@ -85,8 +85,10 @@ def test_a_field_split_projects_onto_the_constraints_as_a_direct_solver_does(mon
         function = fem.Function(sweeps.discrete.space)
         function.x.array[:] = state
         function.x.scatter_forward()
-        return Projector(sweeps.stepper, sweeps.start)(function.x.array.copy())
+        found = Projector(sweeps.stepper, sweeps.start)(function.x.array.copy())
+        return sweeps.discrete.centred(found[None])[0]  # the pressure's constant is free
 
     direct = projected()
     monkeypatch.setattr("sys.argv", ["program", "-pc_type", "fieldsplit"])
-    assert projected() == pytest.approx(direct, rel=1e-4, abs=1e-4)
+    # The very short step amplifies GMRES's residual in the pressure. Unweighted, it swamps that.
+    assert projected() == pytest.approx(direct, abs=1e-3 * np.abs(direct).max())
