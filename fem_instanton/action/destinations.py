@@ -34,13 +34,15 @@ class OrbitPenalty(TargetPenalty):
         if not self._orbit.steady and self._metric.sum(np.array(not np.array_equal(u, self._last))):
             _, self.target, tangent = self._orbit.nearest(self._metric, u)
             self._last, self._tangent = u.copy(), tangent / self._metric.norm(tangent)
-        return super().residual(u)
+        return self._metric.modulo(super().residual(u))
 
     def curvature(self, u: np.ndarray, du: np.ndarray) -> np.ndarray:
         return super().curvature(u, self.visible(du))
 
     def visible(self, du: np.ndarray) -> np.ndarray:
-        return du - self._metric.dot(du, self._tangent) * self._tangent[: len(du)]
+        return (
+            self._metric.modulo(du) - self._metric.dot(du, self._tangent) * self._tangent[: len(du)]
+        )
 
     def most_sensitive(self, sweeps: Sweeps) -> np.ndarray:
         self.residual(sweeps.path[-1])

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..checks.outcome import Check
+from ..checks.paths import SCALINGS, check_stationary
 from ..results.result import Result
 from ..results.series import as_series
 from ..runtime.parallel import norm, warn
@@ -32,16 +34,19 @@ class Diagnostics:
     hamiltonian_drift: float | None
 
 
-def measured(search: Search) -> tuple[Diagnostics, np.ndarray]:
-    """Those of the path that a search holds, in the coordinates that it has; and the momentum."""
-    sweeps, penalty = search.sweeps, search.penalty
-    residual = norm(sweeps.comm, search.feedback.gradient(keep=True))
-    search.feedback.steering = None  # like the adjoint, a path's worth of memory
+def measured(search: Search) -> tuple[Diagnostics, np.ndarray, list[Check]]:
+    """Those of the path that a search holds, its momentum, and the check that it is stationary."""
+    sweeps, penalty, feedback = search.sweeps, search.penalty, search.feedback
+    z, action = feedback.recentre(), feedback.action()
+    costs = {factor: feedback.cost(factor * z) for factor in (*SCALINGS, 1)} if action else {}
+    residual = norm(sweeps.comm, feedback.gradient(keep=True))
+    checks = [check_stationary(costs, action, residual)] if action else []
+    feedback.steering = None  # like the adjoint, a path's worth of memory
     theta = sweeps.momentum()
     sweeps.forget_adjoint()
     multiplier = penalty.multiplier(search.end) if isinstance(penalty, EventPenalty) else None
     drift = hamiltonian_drift(sweeps, theta) if sweeps.discrete.model.forms.autonomous else None
-    return Diagnostics(search.standing.miss, multiplier, residual, drift), theta
+    return Diagnostics(search.standing.miss, multiplier, residual, drift), theta, checks
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
         # A weak noise on a slow mode can pay off late, after a plateau.
         relaxed = flat and core.relaxation_time < grid.T
         if relaxed and (saving / 2 < allowed or flat >= OPTIONS.flat_rounds):
-            error = min(max(abs(gain), saving / 2), allowed) * iterate.action
+            error = max(abs(gain), saving / 2) * iterate.action
             best = last if last and gain < -OPTIONS.setback * allowed else iterate
             iterate = best.with_error(horizon=error)
         else:

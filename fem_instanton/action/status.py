@@ -36,6 +36,7 @@ class ErrorBudget:
     horizon: float | None = None
     steps: float | None = None
     mesh: float | None = None
+    optimiser: float | None = None  # what is left of the gradient and of the end miss
 
     @property
     def total(self) -> float | None:

@@ -46,10 +46,13 @@ class Trajectory:
         discrete = stepper.discrete
         moved = self.carried(discrete.comm, self, list(self.noises), spaces_on(discrete))
         assert moved
-        dts = np.diff(self.path.times)[:, None]
-        z = [c.whiten(eta.array, dts) for c, eta in zip(stepper.controls, moved.noises.values())]
         moved.path.array[:, discrete.fixed] = discrete.fixed_values[0]
-        return moved.path.array, np.hstack(z)
+        return moved.path.array, moved.whitened(stepper)
+
+    def whitened(self, stepper: Stepper) -> np.ndarray:
+        """The noise, which must be on the mesh of `stepper`."""
+        dts, pairs = np.diff(self.path.times)[:, None], zip(stepper.controls, self.noises.values())
+        return np.hstack([control.whiten(eta.array, dts) for control, eta in pairs])
 
     @classmethod
     def carried(

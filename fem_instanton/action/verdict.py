@@ -1,5 +1,6 @@
 """An outcome in words. Nothing reads them but people."""
 
+from ..checks.outcome import failure
 from .status import Outcome, Shortfall, Status
 
 DOUBTFUL = 0.02  # the discretisation error, relative to the action, that earns a warning
@@ -26,9 +27,8 @@ _FAILURES = {
 
 def verdict(outcome: Outcome) -> str:
     """Whether the answer is valid, and if not, why."""
-    if failed := [check for check in outcome.checks if not check.passed]:
-        reasons = " ".join(f'The check "{check.name}" failed: {check.detail}' for check in failed)
-        return f"There is no valid answer. {reasons}"
+    if not all(check.passed for check in outcome.checks):
+        return failure(outcome.checks)
     if outcome.status in _SENTENCES:
         return _SENTENCES[outcome.status]
     sentences = [_convergence(outcome)]
@@ -43,12 +43,12 @@ def verdict(outcome: Outcome) -> str:
 
 
 def _convergence(outcome: Outcome) -> str:
-    failure = _FAILURES.get(outcome.status, "").format(max_iterations=outcome.max_iterations)
+    reason = _FAILURES.get(outcome.status, "").format(max_iterations=outcome.max_iterations)
     if outcome.gradient is not None:
         figures = f"gradient norm {outcome.gradient:.2g}, tolerance {outcome.tolerance:.2g}"
-        return f"Not converged: {failure} ({figures})." if failure else f"Converged: {figures}."
-    if failure:
-        return f"Not converged: on leg {(outcome.leg or 0) + 1}, {failure}."
+        return f"Not converged: {reason} ({figures})." if reason else f"Converged: {figures}."
+    if reason:
+        return f"Not converged: on leg {(outcome.leg or 0) + 1}, {reason}."
     return f"Converged: the action has settled in T and in the step, to {outcome.tolerance:.2%}."
 
 

@@ -1,5 +1,6 @@
 """What a check found."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 
@@ -10,3 +11,9 @@ class Check:
     name: str
     passed: bool
     detail: str = ""
+
+
+def failure(checks: Iterable[Check]) -> str:
+    """Which of some checks failed, in words."""
+    failed = (f"It failed the check that {c.name}: {c.detail}." for c in checks if not c.passed)
+    return " ".join(["There is no valid answer.", *failed])

@@ -1,16 +1,16 @@
 """Where runs end: at rest, on a cycle, in a travelling wave, or nowhere."""
 
+import contextlib
 import itertools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..runtime.errors import SolverError
 from .attractors import Attractor, Equilibrium, PeriodicOrbit, Saddle, TravellingWave
 from .flow import Flow, Segment
 from .orbits import Orbit
 from .spectrum import Modes, modes
-from .steady import newton
+from .steady import NoSteadyState, newton
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,6 @@ class ClassificationOptions:
     newton_tolerance: float = 1e-9  # well under `on_saddle`
     on_saddle: float = 1e-7  # a run that is further off will leave the saddle
     modes: int = 6  # enough for a few neutral and unstable ones, and a stable one
-    zero_rate: float = 1e-12  # of the fastest rate: zero to rounding
     pinned_gap: float = 1e-2  # a mode this much slower than the next is a shift that the mesh pins
     no_decay: float = 1e-6  # of the slowest rate: what is slower counts as conserved
     wave_samples: int = 4  # the fewest that show a pattern to keep its shape
@@ -125,11 +124,11 @@ class Basins:
         flow = self.flow
         try:
             rest = newton(flow.drift, u, OPTIONS.newton_tolerance, flow.metric.scales, reach)
-            if flow.metric.peak(rest - u) > reach:
-                return None
-            found = modes(flow.drift, rest, OPTIONS.modes)
-        except SolverError:
+        except NoSteadyState:
             return None
+        if flow.metric.peak(rest - u) > reach:
+            return None
+        found = modes(flow.drift, rest, OPTIONS.modes)
         neutral = self._neutral(rest, found.values)
         values = found.values[~neutral]
         if not len(values) or values[0].real >= 0:
@@ -142,10 +141,9 @@ class Basins:
         if not home.neutral:
             return 0 * u
         drift, rate = self.flow.drift, OPTIONS.no_decay * abs(home.slowest)
-        ksp = drift.resolvent(home.state, rate)
-        part = drift.vector((u - home.state)[drift.free])
-        ksp.solve(drift.mass @ part, part)  # one implicit step, far longer than any decay
-        return drift.spread(-rate * part.array)
+        part = drift.mass @ drift.vector((u - home.state)[drift.free])
+        with contextlib.closing(drift.resolvent(home.state, rate)) as solver:
+            return drift.spread(-rate * solver(part.array))  # a step far longer than any decay
 
     def is_chaotic(self, unsettled: Classification) -> bool:
         """Whether a run that has not settled parts from a close twin."""
@@ -175,7 +173,7 @@ class Basins:
     def _neutral(self, u: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Which eigenvalues are those of a symmetry or a conservation law."""
         sizes = np.abs(values)
-        neutral = sizes < OPTIONS.zero_rate * self.flow.scales.rate
+        neutral = sizes < self.flow.scales.neutral
         if self._is_pattern(u):
             ranked = np.sort(sizes)
             for k in range(min(sum(self.flow.discrete.domain.layout.periodic), len(sizes) - 1)):

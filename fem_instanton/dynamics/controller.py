@@ -29,6 +29,10 @@ class StepOptions:
     stalled: float = 1e-13  # of the time so far: such a step is lost in rounding
 
 
+# For a search whose answer has failed a check, after the usual one.
+EFFORTS = StepOptions(), StepOptions(accuracy=StepOptions.accuracy / 8)
+
+
 class StepController:
     """Steps that change by factors of two, so that their factorisations can be kept.
 

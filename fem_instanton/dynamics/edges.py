@@ -8,6 +8,7 @@ import numpy as np
 from .attractors import Attractor
 from .basins import Basins
 from .orbits import Orbit
+from .spectrum import Modes
 
 _APPROACH = 0.1  # of a climb's way: here it is still clearly on its own side of a cycle
 _MIRRORS = 0.1, 0.3, 1  # shares of that gap, of which the least that is beyond the cycle is taken
@@ -39,6 +40,7 @@ class Edge:
         rate: That at which runs leave it.
         sides: States next to it.
         beyond: Where the outer one settles, if it does.
+        modes: A saddle's leading ones.
     """
 
     kind: ClassVar[str]  # as results name it
@@ -50,6 +52,7 @@ class Edge:
     sides: Bracket
     beyond: Attractor | None
     time_scales: TimeScales
+    modes: Modes | None = None
 
     def departure(self, basins: Basins, climb: np.ndarray) -> np.ndarray:
         """A state next to the last of a `climb` that goes on, and not back."""

@@ -8,6 +8,7 @@ from ..algebra.discretisation import Discretisation
 from ..runtime.errors import InputError
 from .attractors import Attractor, Saddle
 from .basins import Basins, Classification
+from .conservation import noisy_translations
 from .controller import StepOptions, StepSize
 from .flow import Flow
 from .linear import Scales
@@ -49,7 +50,7 @@ class Landscape:
         flow = self.basins.flow
         ranges = flow.discrete.sizes(np.ptp(path, axis=0))
         units = _units(flow.discrete, ranges, self.fluctuations, flow.scales)
-        flow.metric = Metric(flow.discrete, units)
+        flow.metric = Metric(flow.discrete, units, flow.metric.translations)
 
 
 def survey(
@@ -65,39 +66,46 @@ def survey(
         sizes = discrete.sizes(start)
     scales, steps = Scales(discrete, discrete.jacobian(start)), steps or StepOptions()
     basins = Basins(Flow(discrete, start, Metric(discrete, scales.filled(sizes)), steps))
-    runs = [_settled(basins, start, "start")]
-    home = runs[0].attractor
-    if not home:
-        raise _unstable(runs[0].saddle)
-    goal: Attractor | Saddle | None = None
-    if end is not None:
-        goal = basins.rest_near(end, OPTIONS.saddle_reach)
-        if not isinstance(goal, Saddle):
-            surplus = basins.conserved(home, end)
-            if basins.flow.metric.peak(surplus) > OPTIONS.same_amount and home.moments is None:
-                raise InputError(
-                    "The start and the end differ in a quantity that the drift conserves, so no "
-                    "edge lies between them. Give both the same amount of it. If it is nonlinear, "
-                    "like the length of a spin m, add a drift that restores it, as (1 − |m|²) m."
-                )
-            runs.append(_settled(basins, end - surplus * (home.moments is None), "end"))
-            goal = runs[1].attractor or runs[1].saddle
-        if goal is home:
-            raise InputError(
-                f"The start and the end lie in one basin: both run to the same {home.kind}. "
-                "To reach a state within a basin, end in an Event, or use solve."
-            )
+    run = _settled(basins, start, "start")
+    if not (home := run.attractor):
+        raise _unstable(run.saddle)
+    time = -1 / home.slowest.real if home.slowest else run.segments[-1].orbit.duration
+    quick = 1 / abs(home.slowest or OPTIONS.folds / time)
+    responses = _responses(basins.flow, home.state, quick)
+    translations = [] if end is None else noisy_translations(basins, home, end, responses)
+    goal = None if end is None else _goal(basins, home, end, translations)
     states = [home.orbit.states, *([] if goal is None else [goal.state[None]])]
     states += [goal.orbit.states] if isinstance(goal, Attractor) else []
     ranges = discrete.sizes(np.ptp(np.vstack(states), axis=0))
-    time = -1 / home.slowest.real if home.slowest else runs[0].segments[-1].orbit.duration
-    quick = 1 / abs(home.slowest or OPTIONS.folds / time)
-    fluctuations = _fluctuations(basins.flow, home.state, quick)
+    fluctuations = np.sqrt(np.nan_to_num((responses**2).sum(0), posinf=0))
     units = _units(discrete, ranges, fluctuations, scales)
-    flow = Flow(discrete, home.state, Metric(discrete, units), steps)
+    flow = Flow(discrete, home.state, Metric(discrete, units, translations), steps)
     level = np.log2(quick / OPTIONS.first_steps / flow.dt(StepSize(0)))
     flow.first = StepSize(int(np.clip(level, 0, OPTIONS.first_level)))
     return Landscape(Basins(flow, basins.known), home, goal, fluctuations, time)
+
+
+def _goal(
+    basins: Basins, home: Attractor, end: np.ndarray, translations: list[np.ndarray]
+) -> Attractor | Saddle | None:
+    """What `end` stands for, with the conserved quantities of home."""
+    if isinstance(saddle := basins.rest_near(end, OPTIONS.saddle_reach), Saddle):
+        return saddle
+    surplus = basins.conserved(home, end) * (home.moments is None)
+    metric = Metric(basins.flow.discrete, basins.flow.metric.scales, translations)
+    if metric.peak(surplus) > OPTIONS.same_amount:
+        raise InputError(
+            "The start and the end differ in a quantity that the drift conserves, so no "
+            "edge lies between them. Give both the same amount of it. If it is nonlinear, "
+            "like the length of a spin m, add a drift that restores it, as (1 − |m|²) m."
+        )
+    run = _settled(basins, end - surplus, "end")
+    if run.attractor is home:
+        raise InputError(
+            f"The start and the end lie in one basin: both run to the same {home.kind}. "
+            "To reach a state within a basin, end in an Event, or use solve."
+        )
+    return run.attractor or run.saddle
 
 
 def _settled(basins: Basins, u: np.ndarray, which: str) -> Classification:
@@ -127,13 +135,11 @@ def _unstable(saddle: Saddle | None) -> InputError:
     )
 
 
-def _fluctuations(flow: Flow, u: np.ndarray, time: float) -> np.ndarray:
-    """From random noises that last for about the `time` in which the state relaxes."""
+def _responses(flow: Flow, u: np.ndarray, time: float) -> np.ndarray:
+    """To random noises that last for about the `time` in which the state relaxes."""
     sweeps, random = flow.held_at(u, time), np.random.default_rng(flow.discrete.comm.rank)
-    responses = (
-        sweeps.tangent(random.standard_normal(sweeps.z.shape))[0] for _ in range(OPTIONS.probes)
-    )
-    return np.sqrt(np.nan_to_num(sum(response**2 for response in responses), posinf=0))
+    noises = (random.standard_normal(sweeps.z.shape) for _ in range(OPTIONS.probes))
+    return np.array([sweeps.tangent(z)[0] for z in noises])
 
 
 def _units(

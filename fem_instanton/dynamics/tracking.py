@@ -113,7 +113,8 @@ class EdgeTracker:
         for side in (nudge, -nudge):
             if self.returns(saddle.state - side) and not self.returns(saddle.state + side):
                 sides = Bracket(saddle.state - side, saddle.state + side)
-                return self._edge(SaddleEdge, Orbit.resting(saddle.state), saddle.rate, sides)
+                edge = self._edge(SaddleEdge, Orbit.resting(saddle.state), saddle.rate, sides)
+                return replace(edge, modes=saddle.modes)
         return None
 
     def bordering(self, saddle: Saddle) -> Edge | None:
@@ -124,7 +125,9 @@ class EdgeTracker:
             inside = saddle.state + OPTIONS.nudge * reach * direction
             if (back := self.basins.classify(inside)).attractor is self.home:
                 orbit, sides = Orbit.resting(saddle.state), Bracket(inside, saddle.state)
-                return SaddleEdge(orbit, saddle.rate, sides, None, self._time_scales(back))
+                return SaddleEdge(
+                    orbit, saddle.rate, sides, None, self._time_scales(back), saddle.modes
+                )
         return None
 
     def rough_edge(self, bracket: Bracket) -> Edge:

@@ -9,6 +9,7 @@ from ..action.penalties import EventPenalty, TargetPenalty
 from ..action.search import Search
 from ..action.status import Outcome
 from ..action.trajectory import Trajectory
+from ..checks.paths import check_scheme
 from ..series.frames import Frames
 from ..statement.ends import Event
 from ..statement.problem import Problem
@@ -48,9 +49,9 @@ def solution(level: Level, search: Search, outcome: Outcome) -> Solution:
     if terminal.needless:
         penalty.shift = -penalty.residual(search.end)  # no force is needed, so θ = 0
     search.held = None  # a path's worth of memory, at its peak
-    if not (search.options.refines and search.feedback.steering):
-        search.feedback.centre()
-    diagnostics, theta = measured(search)
+    if not search.options.refines:  # else the polish has left a regulator that will do
+        search.feedback.steering = None
+    diagnostics, theta, checks = measured(search)
     if terminal.needless and isinstance(penalty, EventPenalty):
         diagnostics = replace(diagnostics, end_miss=0.0)
     target = weights = None
@@ -58,8 +59,16 @@ def solution(level: Level, search: Search, outcome: Outcome) -> Solution:
         target = level.series([level.problem.T], penalty.target[None])
         weights = level.state(penalty.filter.getDiagonal().array / level.discrete.volumes)
     path = level.projector.report(level.times, sweeps.path.copy(), sweeps.z)
+    trajectory = Trajectory.of(level.stepper, level.times, path, sweeps.z)
+    if outcome.valid:
+        checks.append(
+            check_scheme(
+                level.stepper, level.times, sweeps.path, trajectory.whitened(level.stepper)
+            )
+        )
+        outcome = replace(outcome, checks=tuple(checks))
     return Solution(
-        Trajectory.of(level.stepper, level.times, path, sweeps.z),
+        trajectory,
         level.series(level.middles, theta, signed=True),
         target,
         np.append(0, np.cumsum(sweeps.step_actions())),

@@ -8,6 +8,7 @@ import numpy as np
 from ..action.destinations import AtLevel
 from ..action.iterate import Iterate
 from ..action.minimum import ExitProblem, MinimumAction, UncontrollableError
+from ..action.search import Search
 from ..dynamics.attractors import Attractor
 from ..dynamics.edges import TimeScales
 from ..runtime.errors import InputError, SolverError
@@ -82,13 +83,29 @@ def _pushes(core: MinimumAction, first: Iterate) -> list[np.ndarray]:
     sweeps.forward(0 * first.z)
     fields = np.flatnonzero(discrete.evolving)[: EVENTS.fields]
     means = [sweeps.adjoint(discrete.volumes * (owned == field)) for field in fields]
-    size, found, near = norm(comm, first.z), [first.z], EVENTS.near * search.terminal.free_miss
+    size, found = norm(comm, first.z), [first.z]
     for direction in (-first.z, *means, *(-mean for mean in means)):
         z = direction * size / (norm(comm, direction) or 1)
         if any(dot(comm, z, other) > EVENTS.alike * size * norm(comm, other) for other in found):
             continue
-        for strength in EVENTS.strengths:
-            if sweeps.forward(strength * z) and search.penalty.residual(search.end) > -near:
-                found.append(strength * z)
-                break
+        if strength := _strength(search, z):
+            found.append(strength * z)
     return found[1:]
+
+
+def _strength(search: Search, z: np.ndarray) -> float | None:
+    """A multiple of `z` that ends near the threshold. Far beyond it, a run may be no solution."""
+    low, high, strength = 0.0, np.inf, EVENTS.weakest
+    near, far = -EVENTS.near * search.terminal.free_miss, search.terminal.free_miss
+    for _ in range(EVENTS.trials):
+        excess = (
+            float(search.penalty.residual(search.end))
+            if search.sweeps.forward(strength * z)
+            else np.inf
+        )
+        if near < excess < far:
+            return strength
+        low, high = (strength, high) if excess <= near else (low, strength)
+        if (strength := min(2 * strength, (low + high) / 2)) > EVENTS.strongest:
+            break
+    return None

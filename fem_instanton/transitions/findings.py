@@ -10,10 +10,14 @@ from ..action.journal import Journal
 from ..action.minimum import OPTIONS
 from ..action.status import ErrorBudget, Outcome, Shortfall, Status
 from ..action.trajectory import Trajectory
+from ..action.verdict import DOUBTFUL
+from ..checks.outcome import Check
+from ..dynamics.metric import Metric
 from ..dynamics.orbits import Orbit
 from ..results.series import as_series
 from ..results.transition import Leg
 from ..series.frames import Frames
+from .claims import leg_checks
 from .exits import Exit, ExitSearch
 from .options import EXITS
 from .routes import Route
@@ -62,16 +66,19 @@ class _MeasuredClimb:
     diagnostics: Diagnostics
     correction: float
     crossed: bool
+    checks: list[Check]
 
 
-def findings(search: ExitSearch, route: Route) -> FoundRoute:
+def findings(search: ExitSearch, route: Route, checked: bool = True) -> FoundRoute:
+    """An answer that is only the guess for another need not be `checked`."""
     flow, names = search.flow, search.flow.discrete.model.names
     climbs = [_measured(search, exit) for exit in route.legs]
     parts, z, theta, legs, first = [], [], [], [], 0
     for number, (exit, climb) in enumerate(zip(route.legs, climbs)):
         grid, following = climb.iterate.grid, climbs[number + 1 :]
         down = _descent(search, exit, following[0].iterate.path[0] if following else None)
-        parts += [Orbit(grid.times, climb.iterate.path), down]
+        for part in (Orbit(grid.times, climb.iterate.path), down):
+            parts.append(_continuing(flow.metric, part, parts[-1].states[-1]) if parts else part)
         silence = (0, len(down.times) - 1), (0, 0)
         z.append(np.pad(climb.z, silence))
         theta.append(np.pad(climb.theta, silence))
@@ -81,8 +88,19 @@ def findings(search: ExitSearch, route: Route) -> FoundRoute:
     path = flow.project.report(whole.times, whole.states, noise)
     middles, to_event = (whole.times[1:] + whole.times[:-1]) / 2, not route.legs[-1].edge
     figures = [climb.diagnostics for climb in climbs]
-    return FoundRoute(
+    trajectory, outcome = (
         Trajectory.of(flow.template, whole.times, path, noise),
+        _outcome(search, route, climbs),
+    )
+    if checked and outcome.valid:
+        checks, ends = [], np.cumsum([0, *map(len, z)])
+        for exit, climb, first, end in zip(route.legs, climbs, ends, ends[1:]):
+            part, top = trajectory.part(range(first, end)), climb.iterate.grid.steps
+            stored = part.path.times, part.path.array, part.whitened(flow.template)
+            checks += climb.checks + leg_checks(flow, exit, *stored, top)
+        outcome = replace(outcome, checks=tuple(checks))
+    return FoundRoute(
+        trajectory,
         Frames(flow.discrete.space, middles, np.vstack(theta), names, signed=True),
         None if to_event else flow.frames(whole[-1:]),
         np.append(0, np.cumsum(flow.metric.sum(0.5 * np.einsum("ni,ni->n", noise, noise)))),
@@ -93,7 +111,7 @@ def findings(search: ExitSearch, route: Route) -> FoundRoute:
             max(figure.residual for figure in figures),
             max(figure.hamiltonian_drift or 0 for figure in figures),
         ),
-        _outcome(search, route, climbs),
+        outcome,
         tuple(legs),
         _others(search, route),
         search.state.work(),
@@ -103,12 +121,15 @@ def findings(search: ExitSearch, route: Route) -> FoundRoute:
 def _measured(search: ExitSearch, exit: Exit) -> _MeasuredClimb:
     iterate = search.state[exit.name]
     resumed = search.core(exit).resumed(iterate)
-    (diagnostics, theta), standing = measured(resumed), resumed.standing
+    (diagnostics, theta, checks), standing = measured(resumed), resumed.standing
     z, share = (
         iterate.z * (iterate.action / standing.action) ** 0.5,
         standing.action / iterate.action,
     )
-    return _MeasuredClimb(iterate, z, theta, diagnostics, 1 - share, standing.crossed)
+    # The correction's own error has second order, and the Hessian is about the identity.
+    left = (1 - share) ** 2 * iterate.action + diagnostics.residual**2 / 2
+    search.state.climbs[exit.name].iterate = iterate = iterate.with_error(optimiser=left)
+    return _MeasuredClimb(iterate, z, theta, diagnostics, 1 - share, standing.crossed, checks)
 
 
 def _descent(search: ExitSearch, exit: Exit, onward: np.ndarray | None) -> Orbit:
@@ -120,8 +141,13 @@ def _descent(search: ExitSearch, exit: Exit, onward: np.ndarray | None) -> Orbit
         return Orbit.resting(climb[-1])
     basins = search.tracker(exit.problem.home).basins
     run = basins.classify(exit.edge.departure(basins, climb)).run
-    run.states[0] = climb[-1]
     return exit.beyond.arrival(search.flow.metric, run, onward)
+
+
+def _continuing(metric: Metric, part: Orbit, u: np.ndarray) -> Orbit:
+    """`part`, translated as the noise has translated the path up to the state `u`."""
+    gap = u - part.states[0]
+    return Orbit(part.times, part.states + (gap - metric.modulo(gap)))
 
 
 def _leg(
@@ -157,9 +183,9 @@ def _others(search: ExitSearch, route: Route) -> tuple[FoundLeg, ...]:
 def _outcome(search: ExitSearch, route: Route, climbs: list[_MeasuredClimb]) -> Outcome:
     errors = [climb.iterate.error for climb in climbs]
     unknown = any(error.mesh is None for error in errors) and not search.flow.discrete.is_sde
-    outcome = Outcome(
-        Status.CONVERGED, search.tolerance, error=ErrorBudget.sum(errors), coarser_failed=unknown
-    )
+    error, action = ErrorBudget.sum(errors), sum(climb.iterate.action for climb in climbs)
+    settled_to = max(search.tolerance, ((error.horizon or 0) + (error.steps or 0)) / action)
+    outcome = Outcome(Status.CONVERGED, settled_to, error=error, coarser_failed=unknown)
     lost = any(e.edge and not e.edge.recurs and not e.beyond for e in route.legs)
     if lost or not all(climb.crossed for climb in climbs):
         outcome = replace(outcome, shortfall=Shortfall(climbs[-1].diagnostics.end_miss, np.inf))
@@ -171,7 +197,8 @@ def _outcome(search: ExitSearch, route: Route, climbs: list[_MeasuredClimb]) -> 
 
 def _status(climb: _MeasuredClimb, tolerance: float) -> Status:
     iterate, allowed = climb.iterate, tolerance * climb.iterate.action
-    if iterate.error.horizon is None:
+    # The Hamiltonian's estimate has the error of the steps in it, so it may exceed the tolerance.
+    if iterate.error.horizon is None or iterate.error.horizon > allowed + DOUBTFUL * iterate.action:
         return Status.HORIZON_UNSETTLED
     if abs(iterate.error.steps or 0) > allowed:
         return Status.STEPS_UNSETTLED

@@ -39,7 +39,8 @@ def _coarser_action(state: SearchState, exit: Exit, coarse: Discretisation) -> f
         return Orbit(orbit.times, frames.array)
 
     home = replace(home, orbit=moved(home.orbit))
-    flow = Flow(coarse, home.state, Metric(coarse, fine.metric.scales), fine.options)
+    translations = [moved(Orbit.resting(row)).states[0] for row in fine.metric.translations]
+    flow = Flow(coarse, home.state, Metric(coarse, fine.metric.scales, translations), fine.options)
     guess = IterateGuess.of(state[exit.name], fine.template).on(flow.template)
     if home.at_rest:
         if not isinstance(

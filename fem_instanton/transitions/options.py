@@ -49,7 +49,9 @@ class EventOptions:
     segments: int = 12  # of a run from the event, which show the linear scheme's longest step
     fields: int = 6  # the most whose means are pushed, in search of other branches
     alike: float = 0.5  # the cosine between two noises that lead to the same branch
-    strengths: tuple[float, ...] = (0.5, 1, 2)  # of such a push, against the first branch's noise
+    weakest: float = 0.5  # the first strength of such a push, against the first branch's noise
+    strongest: float = 2  # a branch that needs more is far dearer
+    trials: int = 8  # of its strength, by doubling and then by bisection
     near: float = 0.3  # of the noise-free miss: a push that gets so near is worth a minimisation
     same: float = 1.01  # times the cheapest action: such a branch is the same, or its image
 

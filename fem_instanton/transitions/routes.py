@@ -27,7 +27,8 @@ def cheapest(search: ExitSearch, goal: Attractor | Saddle) -> Route:
     routes: dict[Attractor | Saddle, Route] = {search.land.home: Route()}
     passed: list[Attractor] = []
     while routes and len(passed) < EXITS.attractors:
-        here = min(routes, key=lambda place: routes[place].action)
+        # A further leg can only add action, so in a tie the goal need not wait for its copies.
+        here = min(routes, key=lambda to: routes[to].action * (1 - search.tolerance * (to is goal)))
         route = routes.pop(here)
         if here is goal or isinstance(here, Saddle):
             return route

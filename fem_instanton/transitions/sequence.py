@@ -8,6 +8,8 @@ from ..action.refinement import mesh_sequence
 from ..action.supervisor import Supervisor
 from ..action.trajectory import interpolated, spaces_on
 from ..algebra.discretisation import Discretisation
+from ..checks.outcome import failure
+from ..dynamics.controller import EFFORTS
 from ..dynamics.landscape import survey
 from ..dynamics.linear import is_resolved
 from ..placement.meshes import MeshDescription
@@ -85,27 +87,40 @@ class MeshSequence:
             resolved = all(is_resolved(fine, u) for u in states if u is not None)
             if not resolved or (saved and saved.cells != fine.domain.layout.cell_count):
                 return None
-        land = survey(fine, *states)
-
-        def new_search(saves: bool) -> ExitSearch:
-            state = SearchState(land.basins.flow, pool, supervisor, saves)
-            return ExitSearch(land, state, request.tolerance)
-
-        if guess and (route := followed(search := new_search(False), guess, request.level)):
-            found = findings(search, route)
-        else:
-            if guess:
-                supervisor.journal.say(
-                    "  The coarser mesh's route is not to be found here; searching anew."
-                )
-            search = new_search(True)
-            if saved:
-                search.state.climbs, self.resume = saved.climbs(search.flow), False
-                supervisor.journal.resume(saved.seconds, search.state.sweeps)
-            found = findings(search, route := _searched(search, request, coarse))
-            self._dearer = () if last else _dearer(found)
+        for steps in EFFORTS:
+            land = survey(fine, *states, steps)
+            search = ExitSearch(
+                land, SearchState(land.basins.flow, pool, supervisor), request.tolerance
+            )
+            route, found = self._route(search, coarse, guess, saved, last)
+            if all(check.passed for check in found.outcome.checks):
+                break
+            supervisor.journal.say(f"  {failure(found.outcome.checks)}")
+            saved = None
         self._guess = None if last else as_guess(search, route)
         return replace(found, others=(*found.others, *self._dearer))
+
+    def _route(
+        self,
+        search: ExitSearch,
+        coarse: Discretisation | None,
+        guess: RouteGuess | None,
+        saved: Checkpoint | None,
+        last: bool,
+    ) -> tuple[Route, FoundRoute]:
+        state, journal = search.state, self.supervisor.journal
+        if guess:
+            state.saves = False  # a checkpoint is of the mesh that is searched
+            if route := followed(search, guess, self.request.level):
+                return route, findings(search, route, last)
+            journal.say("  The coarser mesh's route is not to be found here; searching anew.")
+            state.climbs, state.saves = {}, True
+        if saved:
+            state.climbs, self.resume = saved.climbs(search.flow), False
+            journal.resume(saved.seconds, state.sweeps)
+        found = findings(search, route := _searched(search, self.request, coarse), last)
+        self._dearer = () if last else _dearer(found)
+        return route, found
 
 
 def _dearer(found: FoundRoute) -> tuple[FoundLeg, ...]:

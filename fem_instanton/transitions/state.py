@@ -17,13 +17,11 @@ from .saved import ClimbState, content_of
 class SearchState:
     """Climbs are known by names that a resumed run gives to the same ones.
 
-    One that never `saves` still heeds signals.
+    While it `saves` no checkpoints, it still heeds signals.
     """
 
-    def __init__(
-        self, flow: Flow, pool: TaskPool, supervisor: Supervisor, saves: bool = True
-    ) -> None:
-        self.flow, self.pool, self.supervisor, self._saves = flow, pool, supervisor, saves
+    def __init__(self, flow: Flow, pool: TaskPool, supervisor: Supervisor) -> None:
+        self.flow, self.pool, self.supervisor, self.saves = flow, pool, supervisor, True
         self.journal = supervisor.journal
         self.climbs: dict[str, ClimbState] = {}
 
@@ -70,7 +68,7 @@ class SearchState:
     def offer(self, force: bool = False) -> None:
         """A chance to write a checkpoint, and to stop at a signal."""
         if checkpoints := self.supervisor.checkpoints:
-            writes, seconds = self._saves and self.pool.comm.rank == 0, self.journal.seconds
+            writes, seconds = self.saves and self.pool.comm.rank == 0, self.journal.seconds
             content = (lambda: content_of(self.flow, self.climbs, seconds)) if writes else None
             checkpoints.offer(self.flow.discrete.domain, content, force)
 
