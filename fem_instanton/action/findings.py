@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..checks.outcome import Check
+from ..checks.outcome import Check, passed
 from ..checks.paths import SCALINGS, check_stationary
 from ..results.result import Result
 from ..results.series import as_series
@@ -87,7 +87,7 @@ class Findings:
             converged=outcome.converged,
             reached=outcome.reached,
             verdict=" ".join(filter(None, [verdict(outcome), *caveats])),
-            checks=tuple(dict.fromkeys(check.name for check in outcome.checks if check.passed)),
+            checks=passed(outcome.checks),
             history=comm.bcast(journal.history()),
             gradient_evaluations=comm.bcast(journal.evaluations()),
             seconds=comm.bcast(journal.seconds),

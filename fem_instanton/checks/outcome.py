@@ -1,6 +1,6 @@
 """What a check found."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 
@@ -11,6 +11,12 @@ class Check:
     name: str
     passed: bool
     detail: str = ""
+
+
+def passed(checks: Sequence[Check]) -> tuple[str, ...]:
+    """The names of those that passed wherever they were made."""
+    failed = {check.name for check in checks if not check.passed}
+    return tuple(dict.fromkeys(check.name for check in checks if check.name not in failed))
 
 
 def failure(checks: Iterable[Check]) -> str:

@@ -18,7 +18,8 @@ _PATH = "the path obeys the equation"
 _SAMPLES = 3  # steps of each kind: the longest, as any jump is, and some spread over the action
 _SUBSTEPS = 2, 32  # of a replayed step: the second, so that the replay's own error is not blamed
 _DEFECT = 0.25  # of a step's motion: a scheme that is off by more does not resolve the path
-_SLIGHT = 5e-3  # of the climb's way: such a defect is within the error of any path
+_SLIGHT = 2e-4  # of the climb's way: so small a defect is that of the solvers
+_JUMP = 0.02  # of that way: more than is left where a descent meets the orbit of its attractor
 _JOINT = 0.1  # of that way: the most by which a climb may stop short
 _SAME_SCHEME = 1e-6  # of each field's size: what rounding and the solvers' tolerances leave
 _SIDES = 0.1, 0.02  # of the way; the second for a boundary that bends too much for the first
@@ -41,15 +42,18 @@ def check_steps(
 ) -> Check:
     """Whether the noise `z` takes states to the next, and a climb's `top` to the descent."""
     moves, worst = replay.norm(np.diff(path, axis=0)), (0.0, 0, 0.0)
-    for n in {*_samples(replay.discrete, moves, z), min(top, len(z) - 1)}:
-        allowed = _DEFECT * moves[n] + _SLIGHT if n != top else _JOINT
+    slack = dict.fromkeys(_longest(moves), _JUMP) | dict.fromkeys(
+        _noisiest(replay.discrete, z), _SLIGHT
+    )
+    for n, spare in (slack | dict.fromkeys([0, min(top, len(z) - 1)], _JOINT)).items():
+        allowed = _DEFECT * moves[n] + spare
         for steps in _SUBSTEPS:
             run = replay.run(path[n], times[n + 1] - times[n], z[n], steps, times[n])
             defect = np.inf if run is None else float(replay.norm(run[-1] - path[n + 1]))
             if defect <= allowed:
                 break
             free = replay.run(path[n], times[n + 1] - times[n], 0.0, steps, times[n])
-            if n != top and run is not None and free is not None:  # noise and drift may cancel
+            if run is not None and free is not None:  # noise and drift may cancel
                 allowed = max(allowed, _DEFECT * float(replay.norm(run[-1] - free[-1])))
         worst = max(worst, (defect / allowed, n, defect))
     excess, n, defect = worst
@@ -62,7 +66,7 @@ def check_scheme(stepper: Stepper, times: np.ndarray, path: np.ndarray, z: np.nd
     sizes = discrete.sizes(np.maximum(path.max(0), -path.min(0)))
     sizes = np.maximum(sizes, _SAME_SCHEME * sizes.max())[discrete.evolving]
     jumps = np.array([np.abs(b - a).sum() for a, b in itertools.pairwise(path)])
-    for n in {*_samples(discrete, discrete.comm.allreduce(jumps), z), len(z) - 1}:
+    for n in {*_longest(discrete.comm.allreduce(jumps)), *_noisiest(discrete, z), len(z) - 1}:
         sweeps.start, sweeps.times = path[n], times[n : n + 2]
         sound = sweeps.forward(z[n : n + 1])
         defects = discrete.sizes(sweeps.path[-1] - path[n + 1])[discrete.evolving]
@@ -72,13 +76,13 @@ def check_scheme(stepper: Stepper, times: np.ndarray, path: np.ndarray, z: np.nd
     return Check(_PATH, worst[0] <= _SAME_SCHEME, detail)
 
 
-def _samples(discrete: Discretisation, moves: np.ndarray, z: np.ndarray) -> list[int]:
+def _longest(moves: np.ndarray) -> list[int]:
+    return np.argsort(moves)[-_SAMPLES:].tolist()
+
+
+def _noisiest(discrete: Discretisation, z: np.ndarray) -> list[int]:
     spent = np.cumsum(discrete.comm.allreduce(np.einsum("ni,ni->n", z, z)))
-    shares = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    return [
-        *np.argsort(moves)[-_SAMPLES:].tolist(),
-        *np.searchsorted(spent, shares * spent[-1]).tolist(),
-    ]
+    return np.searchsorted(spent, (np.arange(_SAMPLES) + 0.5) / _SAMPLES * spent[-1]).tolist()
 
 
 def check_sides(
@@ -122,7 +126,7 @@ def check_cycle(replay: Replay, times: np.ndarray, states: np.ndarray, rate: flo
             u = u * np.nan if run is None else run[-1]
         defect += float(replay.norm(u - states[last]))
         motion += float(replay.norm(states[first : last + 1] - states[first]).max())
-    passed = motion > _SLIGHT and defect <= _CYCLE_DEFECT * motion
+    passed = motion > _JUMP and defect <= _CYCLE_DEFECT * motion
     detail = f"runs miss it by {defect:.2g} while it moves by {motion:.2g}, in units of the way"
     return Check("runs follow the cycle", passed, detail)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from ..checks.outcome import failure
+from ..checks.outcome import failure, passed
 from ..checks.paths import across, check_sides
 from ..checks.replay import Replay
 from ..domains.states import State
@@ -82,5 +82,5 @@ def _checked_edge(here: Placed) -> tuple[Edge, tuple[str, ...]]:
         beyond = attracting(edge.beyond) if edge.beyond else None
         checks.append(check_sides(replay, pairs, attracting(home), beyond, scales.duration))
         if all(check.passed for check in checks):
-            return edge, tuple(check.name for check in checks)
+            return edge, passed(checks)
     raise SolverError(failure(checks))

@@ -1,42 +1,22 @@
 """What a level will need of memory, worked out before it is allocated."""
 
-import contextlib
 import itertools
-import resource
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
-import psutil
 
 from ..action.search import SearchOptions
 from ..runtime.errors import InputError
+from ..runtime.memory import address_space, available
 from ..runtime.parallel import Comm
 from .levels import Level
 
-HISTORY, SHORTEST = (
-    SearchOptions.history,
-    3,
-)  # with fewer pairs, LMVM is no better than gradient steps
+HISTORY = SearchOptions.history
+SHORTEST = 3  # with fewer pairs, LMVM is no better than gradient steps
 # Arrays the size of the path, and of the noise. Gradient steps need the tapes of two sweeps, the
 # feedback and the best noise so far. LMVM adds its work, and the check for a saddle a third tape.
 _LEAN, _FULL = (6, 7), (9, 19)
-
-
-def available() -> float:
-    """The bytes that this node can still give, within a scheduler's or a container's limit."""
-    free = float(psutil.virtual_memory().available)
-    groups = []
-    with contextlib.suppress(OSError):
-        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    for _, controllers, group in groups:
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        for folder in (Path(group), *Path(group).parents):
-            with contextlib.suppress(OSError, ValueError):
-                limit = int(Path(f"/sys/fs/cgroup/{controllers}{folder}/{name}").read_text())
-                free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
 
 
 def history_that_fits(comm: Comm, level: Level | None, theta: bool, limit: float | None) -> int:
@@ -49,7 +29,7 @@ def history_that_fits(comm: Comm, level: Level | None, theta: bool, limit: float
         unknowns = level.discrete.owned if theta else level.stepper.control_size
         needs += 8 * level.steps * np.dot([_LEAN, _FULL, (0, 2)], (level.discrete.size, unknowns))
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    cases = [(*needs, _address_space()), (*node.allreduce(needs), limit or available())]
+    cases = [(*needs, address_space()), (*node.allreduce(needs), limit or available())]
     node.Free()
     history = HISTORY
     for lean, full, pair, free in itertools.chain(*comm.allgather(cases)):
@@ -60,8 +40,3 @@ def history_that_fits(comm: Comm, level: Level | None, theta: bool, limit: float
             )
         history = min(history, (free - full) / max(pair, 1))
     return int(history) if history >= SHORTEST else 0
-
-
-def _address_space() -> float:
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return float("inf") if limit < 0 else limit - psutil.Process().memory_info().vms

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..action.destinations import AtLevel
+from ..action.trajectory import Trajectory
 from ..checks.outcome import Check
 from ..checks.paths import across, check_event, check_sides, check_steps
 from ..checks.replay import Replay
@@ -11,10 +12,9 @@ from ..dynamics.flow import Flow
 from .exits import Exit
 
 
-def leg_checks(
-    flow: Flow, exit: Exit, times: np.ndarray, path: np.ndarray, z: np.ndarray, top: int
-) -> list[Check]:
-    """The leg's `path` climbs up to the row `top`, and then descends."""
+def leg_checks(flow: Flow, exit: Exit, stored: Trajectory, top: int) -> list[Check]:
+    """The leg's `stored` path climbs up to the row `top`, and then descends."""
+    times, path, z = stored.path.times, stored.path.array, stored.whitened(flow.template)
     replay, home, edge = (
         Replay(flow.template, times[: top + 1], path[: top + 1]),
         exit.problem.home,

@@ -56,7 +56,7 @@ class FoundRoute(Findings):
     work: Journal
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _MeasuredClimb:
     """`z` is scaled to the action, of which the share `correction` is an estimate for the miss."""
 
@@ -71,39 +71,37 @@ class _MeasuredClimb:
 
 def findings(search: ExitSearch, route: Route, checked: bool = True) -> FoundRoute:
     """An answer that is only the guess for another need not be `checked`."""
-    flow, names = search.flow, search.flow.discrete.model.names
-    climbs = [_measured(search, exit) for exit in route.legs]
-    parts, z, theta, legs, first = [], [], [], [], 0
+    flow, climbs = search.flow, [_measured(search, exit) for exit in route.legs]
+    parts: list[Orbit] = []
     for number, (exit, climb) in enumerate(zip(route.legs, climbs)):
-        grid, following = climb.iterate.grid, climbs[number + 1 :]
-        down = _descent(search, exit, following[0].iterate.path[0] if following else None)
-        for part in (Orbit(grid.times, climb.iterate.path), down):
+        onward = climbs[number + 1].iterate.path[0] if climb is not climbs[-1] else None
+        for part in (
+            Orbit(climb.iterate.grid.times, climb.iterate.path),
+            _descent(search, exit, onward),
+        ):
             parts.append(_continuing(flow.metric, part, parts[-1].states[-1]) if parts else part)
-        silence = (0, len(down.times) - 1), (0, 0)
-        z.append(np.pad(climb.z, silence))
-        theta.append(np.pad(climb.theta, silence))
-        legs.append(_leg(search, exit, number, exit, range(first, first + grid.steps)))
-        first += len(z[-1])
-    whole, noise = Orbit.joined(parts), np.vstack(z)
-    path = flow.project.report(whole.times, whole.states, noise)
-    middles, to_event = (whole.times[1:] + whole.times[:-1]) / 2, not route.legs[-1].edge
-    figures = [climb.diagnostics for climb in climbs]
+    whole, ends = Orbit.joined(parts), np.cumsum([0, *(len(part.times) - 1 for part in parts)])
+    firsts, tops, lasts = ends[:-1:2], ends[1::2], ends[2::2]
+    z, theta = (np.zeros((ends[-1], rows.shape[1])) for rows in (climbs[0].z, climbs[0].theta))
+    for climb, first, top in zip(climbs, firsts, tops):
+        z[first:top], theta[first:top] = climb.z, climb.theta
+    path = flow.project.report(whole.times, whole.states, z)
     trajectory, outcome = (
-        Trajectory.of(flow.template, whole.times, path, noise),
+        Trajectory.of(flow.template, whole.times, path, z),
         _outcome(search, route, climbs),
     )
     if checked and outcome.valid:
-        checks, ends = [], np.cumsum([0, *map(len, z)])
-        for exit, climb, first, end in zip(route.legs, climbs, ends, ends[1:]):
-            part, top = trajectory.part(range(first, end)), climb.iterate.grid.steps
-            stored = part.path.times, part.path.array, part.whitened(flow.template)
-            checks += climb.checks + leg_checks(flow, exit, *stored, top)
+        checks = [check for climb in climbs for check in climb.checks]
+        for exit, first, top, last in zip(route.legs, firsts, tops, lasts):
+            checks += leg_checks(flow, exit, trajectory.part(range(first, last)), top - first)
         outcome = replace(outcome, checks=tuple(checks))
+    middles, to_event = (whole.times[1:] + whole.times[:-1]) / 2, not route.legs[-1].edge
+    figures = [climb.diagnostics for climb in climbs]
     return FoundRoute(
         trajectory,
-        Frames(flow.discrete.space, middles, np.vstack(theta), names, signed=True),
+        Frames(flow.discrete.space, middles, theta, flow.discrete.model.names, signed=True),
         None if to_event else flow.frames(whole[-1:]),
-        np.append(0, np.cumsum(flow.metric.sum(0.5 * np.einsum("ni,ni->n", noise, noise)))),
+        np.append(0, np.cumsum(flow.metric.sum(0.5 * np.einsum("ni,ni->n", z, z)))),
         0.0,
         Diagnostics(
             figures[-1].end_miss,
@@ -112,7 +110,10 @@ def findings(search: ExitSearch, route: Route, checked: bool = True) -> FoundRou
             max(figure.hamiltonian_drift or 0 for figure in figures),
         ),
         outcome,
-        tuple(legs),
+        tuple(
+            _leg(search, exit, number, exit, range(firsts[number], tops[number]))
+            for number, exit in enumerate(route.legs)
+        ),
         _others(search, route),
         search.state.work(),
     )
