@@ -1,34 +1,31 @@
-"""Transitions with exact barriers, from seeds: ./run python benchmarks/battery.py [N [FIRST]]
+"""Transitions with exact answers, from seeds: ./run python benchmarks/battery.py [N [FIRST]]
 
 For dx = −(D + A) ∇U dt + √ε σ dW, with σσᵀ = D and A antisymmetric, the barrier is twice the rise
-of U, also where D is singular. The other answers come from quadrature or a Lyapunov equation.
+of U, also where D is singular, and the mean time is Eyring and Kramers's. The other answers come
+from quadrature, a Lyapunov equation or `gradient_fields.py`. It fails if an answer is false, or if
+the battery as a whole falls short of what docs/verification.md claims.
 """
 
 import sys
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import gradient_fields
 import numpy as np
 import ufl
 from dolfinx import fem
+from gradient_fields import Case
 from scipy import integrate, linalg, optimize
 
 import fem_instanton as fi
 
 SELF = MPI.COMM_SELF
 type Random = np.random.Generator
-
-
-@dataclass(frozen=True)
-class Case:
-    model: fi.Model
-    start: object
-    end: object
-    barrier: float
 
 
 def spread(random: Random, low: float, high: float, size: int | None = None) -> np.ndarray:
@@ -69,12 +66,20 @@ class System:
         if singular:
             sigma[:, -1] = 0
         mobility = sigma @ sigma.T + (turn - turn.T) * (singular or random.random() < 0.7)
+        self.mobility = mobility
         drift = -self.constant(mobility) * ufl.diff(potential, self.x)
         return self.model(drift, self.constant(sigma))
 
-    def case(self, model: fi.Model, start: object, end: object, barrier: float) -> Case:
+    def case(
+        self,
+        model: fi.Model,
+        start: object,
+        end: object,
+        barrier: float,
+        factor: float | None = None,
+    ) -> Case:
         end = end if isinstance(end, fi.Event) else self.units * end
-        return Case(model, self.units * start, end, barrier)
+        return Case(model, self.units * start, end, barrier, factor and factor * self.time)
 
 
 def valley(random: Random) -> Case:
@@ -92,7 +97,12 @@ def valley(random: Random) -> Case:
     roots = np.sort(np.roots([1, 0, -1, tilt]).real)
     heights = (roots**2 - 1) ** 2 / 4 + tilt * roots
     start, end = ([root, *(bends[1:] * root**2)] for root in roots[[0, 2]] * 1.02)
-    return system.case(model, start, end, 2 * (heights[1] - heights[0]))
+    curvatures, straighten = 3 * roots**2 - 1, np.eye(size)
+    straighten[1:, 0] = -2 * bends[1:] * roots[1]
+    hessian = straighten.T @ np.diag([curvatures[1], *stiffness[1:]]) @ straighten
+    rate = gradient_fields.growth(-system.mobility @ hessian)
+    factor = 2 * np.pi / rate * (-curvatures[1] / curvatures[0]) ** 0.5
+    return system.case(model, start, end, 2 * (heights[1] - heights[0]), factor)
 
 
 def two_channels(random: Random) -> Case:
@@ -200,35 +210,83 @@ FAMILIES: list[Callable[[Random], Case]] = [
 ]
 
 
-def judge(seed: int) -> tuple[str, str]:
-    """The outcome (right, false or no answer), and a line of figures."""
-    family = FAMILIES[seed % len(FAMILIES)]
-    case, began = family(np.random.default_rng(seed)), time.perf_counter()
-    try:
-        with warnings.catch_warnings(action="ignore", category=fi.ResultWarning):
+CASES = [*FAMILIES * 5, *gradient_fields.cases()]
+RIGHT = 0.01  # the error of the action up to which an answer is right
+RARITY = 10  # barrier/ε, at which the mean time is compared
+
+
+@dataclass(frozen=True)
+class Judged:
+    """`outcome` is right, rough, false or no answer. Errors are relative, each with its bar.
+
+    A rough answer is further off than `RIGHT`, and its own error bar says so.
+    """
+
+    outcome: str
+    line: str
+    action: tuple[float, float] | None = None
+    time: tuple[float, float] | None = None
+
+
+def judge(seed: int, times: bool = True) -> Judged:
+    build, began = CASES[seed % len(CASES)], time.process_time()
+    case = build(np.random.default_rng(seed))
+    name = case.remark or build.__name__
+    with warnings.catch_warnings(action="ignore", category=fi.ResultWarning):
+        try:
             result = fi.transition(case.model, start=case.start, end=case.end, progress=False)
-    except fi.Error as error:
-        return "no answer", f"{family.__name__}: {error}"
-    error = result.action / case.barrier - 1
-    line = (
-        f"{family.__name__:<13} {error:+8.2%}"
-        f" (own estimate {result.action_error / result.action:.2%})"
-        f" {result.gradient_evaluations / len(result.legs):5.0f} gradients a leg"
-        f" {time.perf_counter() - began:5.1f} s"
-    )
-    if not (result.converged and result.reached):
-        return "no answer", f"{line} {result.verdict}"
-    return "right" if abs(error) <= 0.01 else "false", line
+        except fi.Error as error:
+            return Judged("no answer", f"{name}: {error}")
+        action = result.action / case.barrier - 1, result.action_error / case.barrier
+        line = f"{name:<34} {action[0]:+7.2%} (bar {action[1]:.2%}) {time.process_time() - began:5.1f} s"
+        if not (result.converged and result.reached):
+            return Judged("no answer", f"{line} {result.verdict}")
+        outcome = "right" if abs(action[0]) <= RIGHT else "false" if _is_false(*action) else "rough"
+        if not (times and case.factor):
+            return Judged(outcome, line, action)
+        try:
+            law = fi.rate(case.model, result, tolerance=0.05, progress=False)
+        except fi.Error as error:
+            return Judged("no answer", f"{line} {error}", action)
+    low, high = np.log(law.interval(case.barrier / RARITY)) - np.log(case.factor) - RARITY
+    mean = (low + high) / 2, (high - low) / 2
+    line += f"; time {mean[0]:+7.2%} (bar {mean[1]:.2%}) {time.process_time() - began:5.1f} s"
+    return Judged("false" if _is_false(*mean) else outcome, line, action, mean)
+
+
+def _is_false(error: float, bar: float) -> bool:
+    return abs(error) > max(RIGHT, 2 * bar)
+
+
+def summary(judged: list[Judged]) -> tuple[list[str], bool]:
+    """Sentences, and whether none is false, 95 % are right, and the bars are honest."""
+    counts = Counter(case.outcome for case in judged)
+    lines = [", ".join(f"{counts[k]} {k}" for k in ("right", "rough", "no answer", "false"))]
+    sound = not counts["false"] and counts["right"] >= 0.95 * len(judged)
+    for name in ("action", "time"):
+        if pairs := [pair for case in judged if (pair := getattr(case, name))]:
+            errors, bars = np.abs(pairs).T
+            covered, width = np.mean(errors <= bars), np.median(bars / errors)
+            lines.append(
+                f"{name}: {covered:.0%} of {len(pairs)} bars cover the truth; the median bar is "
+                f"{width:.1f} times its error; the largest error is {errors.max():.2%}"
+            )
+            sound &= covered >= 0.9 and width <= 5
+    return lines, bool(sound)
+
+
+def run(seeds: range) -> list[Judged]:
+    """Shared out over the ranks. Collective."""
+    world, judged = MPI.COMM_WORLD, []
+    for seed in seeds[world.rank :: world.size]:
+        judged.append(judge(seed))
+        print(f"{seed:4} {judged[-1].outcome:<10} {judged[-1].line}", flush=True)
+    return world.allreduce(judged)
 
 
 if __name__ == "__main__":
-    count, first = [*map(int, sys.argv[1:]), *(50, 0)[len(sys.argv) - 1 :]]
-    world, outcomes = MPI.COMM_WORLD, []
-    for seed in range(first + world.rank, first + count, world.size):
-        outcome, line = judge(seed)
-        outcomes.append(outcome)
-        print(f"{seed:4} {outcome:<10} {line}", flush=True)
-    outcomes = world.allreduce(outcomes)
-    if world.rank == 0:
-        print(", ".join(f"{outcomes.count(k)} {k}" for k in ("right", "no answer", "false")))
-    sys.exit("false" in outcomes)
+    count, first = [*map(int, sys.argv[1:]), *(len(CASES), 0)[len(sys.argv) - 1 :]]
+    lines, sound = summary(run(range(first, first + count)))
+    if MPI.COMM_WORLD.rank == 0:
+        print(*lines, sep="\n")
+    sys.exit(not sound)

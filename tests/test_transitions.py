@@ -1,7 +1,7 @@
 """Barriers between attractors, against closed forms and quadrature."""
 
+import importlib
 import json
-import runpy
 import shutil
 import signal
 
@@ -13,7 +13,6 @@ from support import ROOT, heat, integral, program, scalar_field, solve, stiffnes
 
 import fem_instanton as fi
 
-BATTERY = runpy.run_path(str(ROOT / "benchmarks" / "battery.py"))
 WALL = 0.0589294  # twice the energy of half a droplet of u (1 − u)(u − 0.3), by quadrature
 
 
@@ -40,9 +39,10 @@ def medium(domain, reaction=lambda u: u * (1 - u) * (u - 0.3), strength=lambda x
 
 
 @pytest.mark.parametrize("seed", [2, 4, 6, 7, 8, 15])
-def test_a_part_of_the_battery(seed):
-    outcome, figures = BATTERY["judge"](seed)
-    assert outcome == "right", figures
+def test_a_part_of_the_battery(seed, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    judged = importlib.import_module("battery").judge(seed, times=False)
+    assert judged.outcome == "right", judged.line
 
 
 def test_maier_stein_leaves_the_axis():

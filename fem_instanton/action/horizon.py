@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .hamiltonian import hamiltonian
 from .iterate import Iterate
 from .minimum import MinimumAction
 from .retiming import Retiming, idle_times, trimmed
@@ -41,26 +40,22 @@ def settled(core: MinimumAction, iterate: Iterate) -> Iterate:
 
 
 def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
-    """Until more time saves no action. The iterate then has an error for its horizon."""
+    """Until more time saves no action. The last gain is then the iterate's error for its horizon."""
     allowed, last, flat = OPTIONS.share * core.problem.tolerance, None, 0
     for _ in range(OPTIONS.rounds):
         if iterate.error.horizon is not None:
             break
-        search, grid = core.resumed(iterate), iterate.grid
-        search.feedback.gradient(keep=True)
-        slopes = hamiltonian(search.sweeps, search.sweeps.momentum())
-        # What twice the time would save, to first order. Before a tail, H need not vanish.
-        saving = 0 if grid.tail else abs(slopes @ grid.dts) / iterate.action
+        grid, (slopes, spent) = iterate.grid, core.hamiltonian(iterate)
+        # What twice the time would save, to first order.
+        saving = abs(slopes @ grid.dts) / iterate.action
         gain = np.inf if last is None else 1 - iterate.action / last.action
         flat = flat + 1 if gain < allowed else 0
         # A weak noise on a slow mode can pay off late, after a plateau.
         relaxed = flat and core.relaxation_time < grid.T
         if relaxed and (saving / 2 < allowed or flat >= OPTIONS.flat_rounds):
-            error = max(abs(gain), saving / 2) * iterate.action
             best = last if last and gain < -OPTIONS.setback * allowed else iterate
-            iterate = best.with_error(horizon=error)
+            iterate = best.with_error(horizon=abs(gain) * iterate.action)
         else:
-            spent = search.sweeps.step_actions()
             shorter, ways = _longer(core, iterate, spent, slopes if saving > allowed else None)
             last, iterate = iterate, core.regridded(core.retimed(shorter, ways))
         core.observer.finished_round(iterate)

@@ -21,6 +21,7 @@ from ..stepping.sweeps import Sweeps
 from .curvature import leave_saddle
 from .destinations import Destination
 from .grids import TimeGrid, graded, sharpness, uniform
+from .hamiltonian import hamiltonian
 from .iterate import Iterate
 from .refinement import HALVED_STEP, refine_steps, richardson
 from .retiming import Retiming
@@ -154,12 +155,37 @@ class MinimumAction:
         return refine_steps(halvings, self.problem.tolerance / 2)
 
     def _halvings(self, iterate: Iterate) -> Iterator[Iterate]:
+        """The horizon's error is at least what H says, once the steps' error is out of that."""
+        yield iterate
+        gain, coarse_saving = iterate.error.horizon, self._saving(iterate)
         while True:
-            yield iterate
             finer = self.on_grid(iterate, iterate.grid.halved())
+            saving = self._saving(finer)
+            left = abs(saving - richardson(saving, coarse_saving, HALVED_STEP))
             error = richardson(finer.action, iterate.action, HALVED_STEP)
-            iterate = finer.with_error(steps=error)
+            iterate = finer.with_error(
+                steps=error, horizon=None if gain is None else max(gain, left)
+            )
+            coarse_saving = saving
             self.observer.finished_round(iterate)
+            yield iterate
+
+    def _saving(self, iterate: Iterate) -> float:
+        """About the action that a longer horizon would save."""
+        (slopes, spent), grid = self.hamiltonian(iterate), iterate.grid
+        if self.home.at_rest:
+            return slopes @ grid.dts / 2
+        # H is then mostly the price of the phase. All there is to save is the push that shifts it.
+        return spent[0] / grid.dts[0] * grid.T
+
+    def hamiltonian(self, iterate: Iterate) -> tuple[np.ndarray, np.ndarray]:
+        """In each step: H, which is what more time there would save; and the action spent."""
+        search = self.resumed(iterate)
+        spent = search.sweeps.step_actions()
+        if iterate.grid.tail:  # before which the noise must end on time, whatever H is
+            return 0 * spent, spent
+        search.feedback.gradient(keep=True)
+        return hamiltonian(search.sweeps, search.sweeps.momentum()), spent
 
     def regridded(self, iterate: Iterate) -> Iterate:
         """On a grid that fits its path."""

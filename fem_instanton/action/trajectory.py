@@ -52,7 +52,9 @@ class Trajectory:
     def whitened(self, stepper: Stepper) -> np.ndarray:
         """The noise, which must be on the mesh of `stepper`."""
         dts, pairs = np.diff(self.path.times)[:, None], zip(stepper.controls, self.noises.values())
-        return np.hstack([control.whiten(eta.array, dts) for control, eta in pairs])
+        return np.ascontiguousarray(
+            np.hstack([control.whiten(eta.array, dts) for control, eta in pairs])
+        )
 
     @classmethod
     def carried(

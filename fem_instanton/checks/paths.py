@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem
 
 from ..algebra.discretisation import Discretisation
-from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
 from .outcome import Check
 from .replay import Replay
@@ -60,9 +59,9 @@ def check_steps(
     return Check(_PATH, excess <= 1, f"at t = {times[n]:.4g} it is off by {defect:.1%} of its way")
 
 
-def check_scheme(stepper: Stepper, times: np.ndarray, path: np.ndarray, z: np.ndarray) -> Check:
-    """The same for a path of equal steps, which must be exactly those of `stepper`."""
-    discrete, sweeps, worst = stepper.discrete, Sweeps(stepper, path[0], 1), (0.0, 0)
+def check_scheme(sweeps: Sweeps, times: np.ndarray, path: np.ndarray, z: np.ndarray) -> Check:
+    """The same for a path of equal steps, which must be exactly those of one-step `sweeps`."""
+    discrete, worst = sweeps.discrete, (0.0, 0)
     sizes = discrete.sizes(np.maximum(path.max(0), -path.min(0)))
     sizes = np.maximum(sizes, _SAME_SCHEME * sizes.max())[discrete.evolving]
     jumps = np.array([np.abs(b - a).sum() for a, b in itertools.pairwise(path)])

@@ -10,8 +10,7 @@ from .basins import Basins
 from .orbits import Orbit
 from .spectrum import Modes
 
-_APPROACH = 0.1  # of a climb's way: here it is still clearly on its own side of a cycle
-_MIRRORS = 0.1, 0.3, 1  # shares of that gap, of which the least that is beyond the cycle is taken
+_MIRRORS = 1, 2, 4, 8  # times a climb's miss; the least that clears the cycle's own error is taken
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,8 @@ class Edge:
     time_scales: TimeScales
     modes: Modes | None = None
 
-    def departure(self, basins: Basins, climb: np.ndarray) -> np.ndarray:
-        """A state next to the last of a `climb` that goes on, and not back."""
+    def departure(self, basins: Basins, top: np.ndarray) -> np.ndarray:
+        """A state next to the `top` of a climb that goes on, and not back."""
         return self.sides.outside
 
 
@@ -66,17 +65,12 @@ class SaddleEdge(Edge):
 class PeriodicEdge(Edge):
     kind = "cycle"
 
-    def departure(self, basins: Basins, climb: np.ndarray) -> np.ndarray:
-        metric, cycle = basins.flow.metric, self.orbit
-        gaps = np.array([cycle.distance(metric, u) for u in climb])
-        short = climb[np.flatnonzero(gaps > _APPROACH * gaps[0])[-1]]
-        _, point, _ = cycle.nearest(metric, short)
+    def departure(self, basins: Basins, top: np.ndarray) -> np.ndarray:
         # The path came from one side, so its mirror image in the cycle lies on the other.
-        trials = (point + share * (point - short) for share in _MIRRORS)
+        _, point, _ = self.orbit.nearest(basins.flow.metric, top)
+        trials = (point + factor * (point - top) for factor in _MIRRORS)
         passing = (u for u in trials if basins.classify(u).attractor is self.beyond)
-        start = next(passing, self.sides.outside)
-        lead = cycle.nearest(metric, climb[-1])[0] - cycle.nearest(metric, start)[0]
-        return basins.flow.states_at(start, np.array([lead % cycle.duration]))[0]
+        return next(passing, self.sides.outside)
 
 
 class UnsteadyEdge(Edge):
@@ -84,5 +78,5 @@ class UnsteadyEdge(Edge):
 
     kind, recurs = "restless", False
 
-    def departure(self, basins: Basins, climb: np.ndarray) -> np.ndarray:
-        return climb[-1]
+    def departure(self, basins: Basins, top: np.ndarray) -> np.ndarray:
+        return top

@@ -13,6 +13,7 @@ from ..checks.paths import check_scheme
 from ..series.frames import Frames
 from ..statement.ends import Event
 from ..statement.problem import Problem
+from ..stepping.sweeps import Sweeps
 from .levels import Level
 
 
@@ -61,11 +62,9 @@ def solution(level: Level, search: Search, outcome: Outcome) -> Solution:
     path = level.projector.report(level.times, sweeps.path.copy(), sweeps.z)
     trajectory = Trajectory.of(level.stepper, level.times, path, sweeps.z)
     if outcome.valid:
-        checks.append(
-            check_scheme(
-                level.stepper, level.times, sweeps.path, trajectory.whitened(level.stepper)
-            )
-        )
+        step, z = Sweeps(level.stepper, level.start, 1), trajectory.whitened(level.stepper)
+        checks.append(check_scheme(step, level.times, sweeps.path, z))
+        sweeps.count += step.count
         outcome = replace(outcome, checks=tuple(checks))
     return Solution(
         trajectory,

@@ -141,7 +141,7 @@ def _descent(search: ExitSearch, exit: Exit, onward: np.ndarray | None) -> Orbit
     if not (exit.edge and exit.beyond):
         return Orbit.resting(climb[-1])
     basins = search.tracker(exit.problem.home).basins
-    run = basins.classify(exit.edge.departure(basins, climb)).run
+    run = basins.classify(exit.edge.departure(basins, climb[-1])).run
     return exit.beyond.arrival(search.flow.metric, run, onward)
 
 
@@ -198,7 +198,6 @@ def _outcome(search: ExitSearch, route: Route, climbs: list[_MeasuredClimb]) -> 
 
 def _status(climb: _MeasuredClimb, tolerance: float) -> Status:
     iterate, allowed = climb.iterate, tolerance * climb.iterate.action
-    # The Hamiltonian's estimate has the error of the steps in it, so it may exceed the tolerance.
     if iterate.error.horizon is None or iterate.error.horizon > allowed + DOUBTFUL * iterate.action:
         return Status.HORIZON_UNSETTLED
     if abs(iterate.error.steps or 0) > allowed:
