@@ -232,13 +232,17 @@ def judge(seed: int, times: bool = True) -> Judged:
     build, began = CASES[seed % len(CASES)], time.process_time()
     case = build(np.random.default_rng(seed))
     name = case.remark or build.__name__
+
+    def figures(error: tuple[float, float]) -> str:
+        return f"{error[0]:+7.2%} (bar {error[1]:.2%}) {time.process_time() - began:5.1f} s"
+
     with warnings.catch_warnings(action="ignore", category=fi.ResultWarning):
         try:
             result = fi.transition(case.model, start=case.start, end=case.end, progress=False)
         except fi.Error as error:
             return Judged("no answer", f"{name}: {error}")
         action = result.action / case.barrier - 1, result.action_error / case.barrier
-        line = f"{name:<34} {action[0]:+7.2%} (bar {action[1]:.2%}) {time.process_time() - began:5.1f} s"
+        line = f"{name:<34} {figures(action)}"
         if not (result.converged and result.reached):
             return Judged("no answer", f"{line} {result.verdict}")
         outcome = "right" if abs(action[0]) <= RIGHT else "false" if _is_false(*action) else "rough"
@@ -250,7 +254,7 @@ def judge(seed: int, times: bool = True) -> Judged:
             return Judged("no answer", f"{line} {error}", action)
     low, high = np.log(law.interval(case.barrier / RARITY)) - np.log(case.factor) - RARITY
     mean = (low + high) / 2, (high - low) / 2
-    line += f"; time {mean[0]:+7.2%} (bar {mean[1]:.2%}) {time.process_time() - began:5.1f} s"
+    line += f"; time {figures(mean)}"
     return Judged("false" if _is_false(*mean) else outcome, line, action, mean)
 
 

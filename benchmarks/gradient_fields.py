@@ -192,7 +192,7 @@ def bistable(random: Random, kind: str, way: str) -> Case:
 
 
 def conserved(random: Random, kind: str, way: str) -> Case:
-    """Cahn-Hilliard: a drop at a wall dissolves, at a mobility that is 1 or depends on the state."""
+    """Cahn-Hilliard: a drop at a wall dissolves. The mobility is 1, or depends on the state."""
     length, mean, g = random.uniform([13, -0.66, 0.3], [16, -0.62, 0.8])
     energy = Energy(length, np.polynomial.Polynomial([1, 0, -2, 0, 1]) / 4, np.square, True)
 

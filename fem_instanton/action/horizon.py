@@ -40,7 +40,7 @@ def settled(core: MinimumAction, iterate: Iterate) -> Iterate:
 
 
 def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
-    """Until more time saves no action. The last gain is then the iterate's error for its horizon."""
+    """Until more time saves no action. The last gain then stands as the horizon's error."""
     allowed, last, flat = OPTIONS.share * core.problem.tolerance, None, 0
     for _ in range(OPTIONS.rounds):
         if iterate.error.horizon is not None:

@@ -10,7 +10,7 @@ from .basins import Basins
 from .orbits import Orbit
 from .spectrum import Modes
 
-_MIRRORS = 1, 2, 4, 8  # times a climb's miss; the least that clears the cycle's own error is taken
+_NUDGES = 0.01, 0.03, 0.08  # of a climb's way; the least that clears the cycle's own error is taken
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Edge:
     time_scales: TimeScales
     modes: Modes | None = None
 
-    def departure(self, basins: Basins, top: np.ndarray) -> np.ndarray:
-        """A state next to the `top` of a climb that goes on, and not back."""
+    def departure(self, basins: Basins, climb: np.ndarray) -> np.ndarray:
+        """A state next to the top of a `climb` that goes on, and not back."""
         return self.sides.outside
 
 
@@ -65,10 +65,12 @@ class SaddleEdge(Edge):
 class PeriodicEdge(Edge):
     kind = "cycle"
 
-    def departure(self, basins: Basins, top: np.ndarray) -> np.ndarray:
-        # The path came from one side, so its mirror image in the cycle lies on the other.
-        _, point, _ = self.orbit.nearest(basins.flow.metric, top)
-        trials = (point + factor * (point - top) for factor in _MIRRORS)
+    def departure(self, basins: Basins, climb: np.ndarray) -> np.ndarray:
+        # The miss points across the cycle, though that may be off by more than the miss itself.
+        metric, top = basins.flow.metric, climb[-1]
+        miss = self.orbit.nearest(metric, top)[1] - top
+        across = miss * self.orbit.distance(metric, climb[0]) / metric.norm(miss)
+        trials = (top + sign * nudge * across for nudge in _NUDGES for sign in (1, -1))
         passing = (u for u in trials if basins.classify(u).attractor is self.beyond)
         return next(passing, self.sides.outside)
 
@@ -78,5 +80,5 @@ class UnsteadyEdge(Edge):
 
     kind, recurs = "restless", False
 
-    def departure(self, basins: Basins, top: np.ndarray) -> np.ndarray:
-        return top
+    def departure(self, basins: Basins, climb: np.ndarray) -> np.ndarray:
+        return climb[-1]

@@ -141,7 +141,7 @@ def _descent(search: ExitSearch, exit: Exit, onward: np.ndarray | None) -> Orbit
     if not (exit.edge and exit.beyond):
         return Orbit.resting(climb[-1])
     basins = search.tracker(exit.problem.home).basins
-    run = basins.classify(exit.edge.departure(basins, climb[-1])).run
+    run = basins.classify(exit.edge.departure(basins, climb)).run
     return exit.beyond.arrival(search.flow.metric, run, onward)
 
 
