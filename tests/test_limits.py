@@ -5,6 +5,7 @@ import resource
 import signal
 
 import numpy as np
+import psutil
 import pytest
 import ufl
 from scipy import integrate
@@ -97,7 +98,9 @@ while True:
 def test_sigterm_with_no_checkpoint_ends_with_one_line(ranks, work):
     with started("-c", ENDLESS.format("", work), ranks=ranks) as process:
         assert process.stdout.readline() == "running\n"
-        process.terminate()
+        # A scheduler signals the ranks. Open MPI's mpirun would drop their last words.
+        for member in psutil.Process(process.pid).children(True)[-2:] if ranks > 1 else [process]:
+            member.terminate()
         output = process.communicate(timeout=60)[0]
     assert output.count("Stopped by SIGTERM.\n") == 1 and "PETSC" not in output
     assert ranks > 1 or (output.count("\n"), process.returncode) == (1, 128 + signal.SIGTERM)
