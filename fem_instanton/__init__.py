@@ -17,6 +17,7 @@ from .dynamics.runs import simulate
 from .dynamics.shifts import shift
 from .dynamics.spectrum import eigenvalues, eigenvectors
 from .dynamics.steady import steady_state
+from .parameters.sensitivity import sensitivity
 from .pictures.sheet import figure
 from .probability.passage import passage_time
 from .probability.prefactor import prefactor
@@ -71,6 +72,7 @@ __all__ = [
     "scalar_noise",
     "scan",
     "sde",
+    "sensitivity",
     "shift",
     "simulate",
     "solve",

@@ -30,6 +30,7 @@ class Origin:
     free_miss: float = 0.0  # with `signature`, tells a refinement from another problem
     signature: str = ""
     algebraic: tuple[int, ...] = ()  # the fields with no time derivative, which pictures leave out
+    ends: tuple[Any, Any] = (None, None)  # the start and the end as given, which no file holds
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -172,7 +173,8 @@ class Result:
         storage.write(file, "result", self.domain, self._content())
 
     def _content(self) -> storage.Content:
-        return {name: getattr(self, name) for name in (*_STORED, "checks")} | vars(self.origin)
+        origin = vars(self.origin) | {"ends": None}
+        return {name: getattr(self, name) for name in (*_STORED, "checks")} | origin
 
 
 _STORED = [

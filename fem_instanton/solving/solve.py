@@ -108,7 +108,8 @@ def solve(
             first = len(saved.guess.trajectory.path.times) - 1 if saved else steps.OPTIONS.first
             found = steps.with_enough_steps(problem, solver, first, all_ranks)
     weights = found.filter and as_series(found.filter)
-    origin = Origin(weights, found.free_miss, signature(problem), model.forms.constraints.algebraic)
+    algebraic, ends = model.forms.constraints.algebraic, (problem.start, problem.end)
+    origin = Origin(weights, found.free_miss, signature(problem), algebraic, ends)
     parameters = settings(problem) | {"steps": found.steps}
     return found.result(Result, model, supervisor.journal, parameters=parameters, origin=origin)
 

@@ -38,6 +38,7 @@ class Model:
     Attributes:
         state, drift, forcing, mass, names: As given.
         domain: The domain of the noise.
+        parameters: The Constants behind an SDE's named parameters.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class Model:
         if state.function_space.mesh.ufl_domain() != self.domain.mesh.ufl_domain():
             raise InputError("The noise is defined on another mesh than the state.")
         self.drift, self.forcing, self.mass = drift, forcing, mass
+        self.parameters: dict[str, fem.Constant] = {}
         drift, forcing = (without_zeros(without_views(form, state)) for form in (drift, forcing))
         check_form("drift", drift, self.domain, state.function_space)
         check_form("forcing", forcing, self.domain, state.function_space)

@@ -68,7 +68,7 @@ class Problem:
             "tolerance": None if self.tolerance is None else positive("tolerance", self.tolerance),
             "steps": None if self.steps is None else counting("steps", self.steps),
             "parameters": storable_parameters(self.parameters),
-            "conditions": _conditions(self.model, self.start, self.end, positive("T", self.T)),
+            "conditions": conditions(self.model, self.start, self.end, positive("T", self.T)),
         }
         for name, value in derived.items():
             object.__setattr__(self, name, value)
@@ -82,7 +82,7 @@ class Problem:
         return dataclasses.replace(self, **changes)
 
 
-def _conditions(model: Model, start: State, end: Target | Event, T: float) -> Conditions:
+def conditions(model: Model, start: State, end: Target | Event, T: float) -> Conditions:
     space = model.state.function_space
     with at_time(model.forms.time, 0.0):
         first, target = as_function(space, start, "The start state"), None

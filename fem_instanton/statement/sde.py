@@ -77,7 +77,9 @@ def sde(
     tested = sum(rate * v[i] for i, rate in enumerate(rates))
     forms = {"drift": ufl.as_ufl(tested) * domain.dx, "forcing": ufl.as_ufl(forcing) * domain.dx}
     timed = any(time in form.constants() for form in forms.values())
-    return Model(x, **forms, time=time if timed else None, names=names, calculus=calculus)
+    model = Model(x, **forms, time=time if timed else None, names=names, calculus=calculus)
+    model.parameters = {name: symbols[name] for name in parameters or {} if name not in names}
+    return model
 
 
 def _called(function: Callable[..., Terms], symbols: dict[str, Expr], names: Sequence[str]) -> Any:

@@ -65,7 +65,9 @@ def transition(
         model,
         found.work,
         parameters=request.parameters(),
-        origin=Origin(signature=digest(model), algebraic=model.forms.constraints.algebraic),
+        origin=Origin(
+            signature=digest(model), algebraic=model.forms.constraints.algebraic, ends=(start, end)
+        ),
         legs=tuple(leg.leg(found.trajectory) for leg in found.legs),
         others=tuple(leg.leg(found.trajectory) for leg in found.others),
     )

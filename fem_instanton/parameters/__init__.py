@@ -1,0 +1,1 @@
+"""How does the action change with a parameter?"""
