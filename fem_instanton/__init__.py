@@ -33,6 +33,7 @@ from .solving.solve import solve
 from .solving.study import study
 from .solving.taylor import taylor_test
 from .statement.ends import Event, Target
+from .statement.integrals import integral
 from .statement.model import Model
 from .statement.noise import coloured_noise, scalar_noise, white_noise
 from .statement.problem import Problem
@@ -61,6 +62,7 @@ __all__ = [
     "eigenvalues",
     "eigenvectors",
     "figure",
+    "integral",
     "interval",
     "load",
     "passage_time",

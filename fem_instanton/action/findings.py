@@ -14,6 +14,7 @@ from ..results.result import Result
 from ..results.series import as_series
 from ..runtime.parallel import norm, warn
 from ..series.frames import Frames
+from ..statement.integrals import with_inner
 from ..statement.model import Model
 from .hamiltonian import hamiltonian_drift
 from .journal import Journal
@@ -103,6 +104,7 @@ def digest(model: Model, *more: ufl.Form, facts: Sequence[float] = ()) -> str:
     """Stands for the equations, some `more` forms and some numbers, whatever the mesh."""
     forms = model.forms.drift, model.forms.forcing, *more
     forms += () if model.forms.mass is None else (model.forms.mass,)
-    values = [c.value.tolist() for f in forms for c in f.constants() if c is not model.forms.time]
-    text = repr(([form.signature() for form in forms], values, list(map(float, facts))))
+    parts = with_inner(*forms)
+    values = [c.value.tolist() for f in parts for c in f.constants() if c is not model.forms.time]
+    text = repr(([form.signature() for form in parts], values, list(map(float, facts))))
     return hashlib.sha256(text.encode()).hexdigest()

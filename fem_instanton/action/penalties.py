@@ -18,6 +18,7 @@ from ..algebra.discretisation import Discretisation
 from ..algebra.terms import is_linear_in
 from ..runtime.errors import InputError
 from ..runtime.parallel import dot
+from ..statement.integrals import derivative, gradient
 from ..stepping.sweeps import Sweeps
 
 _CANCELS = 1e-8  # a sum so far under its terms is zero
@@ -98,7 +99,7 @@ class EventPenalty:
         self.discrete, self.weight = discrete, 1.0
         self.shift: np.ndarray | float = 0.0
         self.threshold, self.scale, self._T = threshold, abs(threshold), T
-        self._slope = expand_derivatives(ufl.derivative(form, discrete.equations.u))
+        self._slope = expand_derivatives(gradient(form, discrete.equations.u))
         self._functional = discrete.form(form)
         self._last = np.full(1, np.nan), 0.0  # a state, and its observable
         self._homogeneous = is_linear_in(form, discrete.equations.u)
@@ -128,9 +129,8 @@ class EventPenalty:
 
     @cached_property
     def _second(self) -> fem.Form | None:
-        form = expand_derivatives(
-            ufl.derivative(self._slope, self.discrete.equations.u, self.discrete.equations.du)
-        )
+        equations = self.discrete.equations
+        form = expand_derivatives(derivative(self._slope, {equations.u: equations.du}))
         return None if form.empty() else self.discrete.form(form)
 
     def _load(self, u: np.ndarray) -> None:
@@ -145,7 +145,7 @@ class EventPenalty:
             return dot(comm, self.slope(u), u[: self.discrete.owned]) - self.threshold
         if not comm.allreduce(np.array_equal(u, self._last[0]), MPI.LAND):
             self._load(u)
-            self._last = u.copy(), comm.allreduce(fem.assemble_scalar(self._functional))
+            self._last = u.copy(), self.discrete.scalar(self._functional)
         return self._last[1] - self.threshold
 
     def miss(self, u: np.ndarray) -> float:

@@ -8,6 +8,7 @@ import ufl
 
 from ..domains.fields import scalar_elements
 from ..placement.meshes import SMALL, MeshDescription, coarser_mesh, unknowns
+from ..statement.integrals import with_inner
 from ..statement.model import Model
 from .status import ErrorBudget
 
@@ -56,7 +57,7 @@ def mesh_sequence(
 def mesh_order(model: Model, observable: ufl.Form | None = None, at_rest: bool = False) -> int:
     """That of the action's error in the cell size. `at_rest`: the path ends at an invariant set."""
     if observable is not None:  # one on a boundary or at a point asks for a rough noise
-        return 2 if observable.integrals_by_type("cell") else 1
+        return 2 if all(form.integrals_by_type("cell") for form in with_inner(observable)) else 1
     degree = min(element.degree for element, _ in scalar_elements(model.state.ufl_element()))
     return 4 if at_rest and degree > 1 else 2
 

@@ -6,14 +6,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from .discretisation import Discretisation
+from .lowrank import Matrix, Updated, sparse_part
 
 
 class Blocks:
-    """`strength[i, j]` is the largest entry from field j to field i, over the Gram matrix's."""
+    """`strength[i, j]` is the largest entry from field j to field i, over the Gram matrix's.
 
-    def __init__(self, discrete: Discretisation, matrix: PETSc.Mat) -> None:
+    A term of rank one has small entries, but many. It counts with its norm in L².
+    """
+
+    def __init__(self, discrete: Discretisation, matrix: Matrix) -> None:
         self._comm, self._sizes = discrete.comm, matrix.sizes
-        self._starts, self._columns, self._values = matrix.getValuesCSR()
+        self._starts, self._columns, self._values = sparse_part(matrix).getValuesCSR()
         rows, count = np.repeat(np.arange(discrete.owned), np.diff(self._starts)), discrete.count
         numbers, root = discrete.field_of[: discrete.owned], np.sqrt(discrete.volumes)
         self._block = numbers[rows] * count + self._at_columns(numbers.astype(float)).astype(int)
@@ -21,6 +25,11 @@ class Blocks:
         np.maximum.at(strength, self._block, relative / self._at_columns(root))
         self._comm.Allreduce(MPI.IN_PLACE, strength, MPI.MAX)
         self.strength = strength.reshape(count, count)
+        if isinstance(matrix, Updated):
+            weights = (numbers[:, None] == np.arange(count)) / discrete.volumes[:, None]
+            squares = np.array([matrix.left, matrix.right]) ** 2 @ weights
+            left, right = np.sqrt(self._comm.allreduce(squares))
+            self.strength += left.T @ right
 
     def _at_columns(self, owned: np.ndarray) -> np.ndarray:
         if self._comm.size == 1:
@@ -31,7 +40,7 @@ class Blocks:
         return ones.getValuesCSR()[2]
 
     def only(self, wanted: np.ndarray) -> PETSc.Mat:
-        """The matrix with the `wanted` blocks and those on the diagonal.
+        """The sparse part with the `wanted` blocks and those on the diagonal.
 
         DOLFINx stores blocks even where they vanish, which multiplies the cost of every solve.
         """

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..runtime.errors import InputError, SolverError
 from ..runtime.options import any_given, petsc_defaults
 from ..runtime.parallel import Comm
+from .lowrank import Matrix, Updated
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -35,7 +36,10 @@ class DirectSolver:
     Options that start with `prefix` may replace the method.
     """
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str = "direct_") -> None:
+    def __init__(self, matrix: Matrix, prefix: str = "direct_") -> None:
+        self._owned = matrix.sizes[0][0]
+        if isinstance(matrix, Updated):
+            matrix = bordered(matrix)
         self._rows, self._columns = equilibrate(matrix)
         self._x, self._rhs = matrix.createVecs()
         self._x.array[:], self._rhs.array[:] = self._columns, self._rows
@@ -56,6 +60,13 @@ class DirectSolver:
 
     def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The owned values of the solution, for those of a real right-hand side."""
+        return self._solve(self._padded(rhs), transpose)[: self._owned]
+
+    def _padded(self, rhs: np.ndarray) -> np.ndarray:
+        border = len(self._rows) - self._owned
+        return np.append(rhs, np.zeros(border)) if border else rhs
+
+    def _solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         before, after = (self._columns, self._rows) if transpose else (self._rows, self._columns)
         self._rhs.array[:] = before * rhs
         (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._rhs, self._x)
@@ -63,9 +74,9 @@ class DirectSolver:
 
     def refined(self, rhs: np.ndarray) -> np.ndarray:
         """The solution after a step of iterative refinement, which mends each row's rounding."""
-        first = self(rhs)
+        first = self._solve(rhs := self._padded(rhs))
         self._scaled.mult(self._x, self._rhs)
-        return first + self(rhs - self._rhs.array_r / self._rows)
+        return (first + self._solve(rhs - self._rhs.array_r / self._rows))[: self._owned]
 
     def solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         out.array[:] = self(rhs.array_r)
@@ -101,8 +112,24 @@ def from_local_rows(rows: "csr_array", comm: Comm) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((csr.shape, csr.shape), csr=(starts, columns, csr.data), comm=comm)
 
 
-def magnitudes(matrix: PETSc.Mat) -> PETSc.Mat:
-    """The matrix of the entries' absolute values."""
+def bordered(matrix: Updated, corner: float = -1.0) -> PETSc.Mat:
+    """[[sparse, leftᵀ], [right, corner · I]], whose last rank has one more unknown for each term.
+
+    Unlike Woodbury's formula, this needs no regular sparse part.
+    """
+    from scipy.sparse import csr_array, hstack, vstack
+
+    comm = matrix.comm.tompi4py()
+    rows = hstack([local_rows(matrix.sparse), csr_array(matrix.left.T)])
+    if right := comm.gather(matrix.right, root=comm.size - 1):
+        rows = vstack([rows, csr_array(np.hstack([*right, corner * np.eye(len(matrix.right))]))])
+    return from_local_rows(rows, comm)
+
+
+def magnitudes(matrix: Matrix) -> Matrix:
+    """The matrix of the entries' absolute values, term by term."""
+    if isinstance(matrix, Updated):
+        return Updated(magnitudes(matrix.sparse), np.abs(matrix.left), np.abs(matrix.right))
     starts, columns, values = matrix.getValuesCSR()
     csr = starts, columns, np.abs(values)
     return PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)
@@ -114,7 +141,8 @@ def equilibrate(matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray]:
     This is Sinkhorn and Knopp's iteration. Its limit is unique, so the units of the fields drop
     out. That of the maximum norm is not, and may leave a slow flow's viscous block at rounding.
     """
-    comm, sizes = matrix.comm.tompi4py(), magnitudes(matrix)
+    comm = matrix.comm.tompi4py()
+    sizes: PETSc.Mat = magnitudes(matrix)
     if not np.isfinite(sizes.norm(PETSc.NormType.INFINITY) + sizes.getRowSum().sum()):
         raise SolverError("A matrix that was to be factorised has entries that are not finite.")
     columns, rows = sizes.createVecs()

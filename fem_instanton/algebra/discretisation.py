@@ -3,8 +3,10 @@
 Compiled forms know no mesh, so moving a model means moving its coefficients, and no more.
 """
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -20,10 +22,13 @@ from ..domains.fields import field_numbers, fields, is_nodal, local_size, owned_
 from ..domains.interpolation import Interpolation, in_time
 from ..domains.layout import Key
 from ..domains.states import at_time
+from ..runtime.errors import InputError
 from ..runtime.parallel import in_step
+from ..statement.integrals import Functional, functionals, with_inner
 from ..statement.model import Model
 from .equations import Equations
-from .gauge import first_of, sees_constant, without_gradients
+from .gauge import first_of, sees_constant, sums_to_zero, without_gradients
+from .lowrank import Matrix, Updated, sparse_part
 
 
 class Discretisation:
@@ -53,6 +58,7 @@ class Discretisation:
         self.is_sde = self.unknowns == self.count
         self.fixed = np.empty(0, np.int32)  # Dirichlet dofs, and a row of values for each time
         self.fixed_times, self.fixed_values = np.zeros(1), np.empty((1, 0))
+        self._inner: WeakKeyDictionary[fem.Form, dict[Functional, fem.Form]] = WeakKeyDictionary()
 
     def space_of(self, symbol: ufl.Coefficient | ufl.Argument) -> fem.FunctionSpace:
         element = symbol.ufl_element()
@@ -100,6 +106,13 @@ class Discretisation:
         )
 
     def form(self, form: ufl.Form) -> fem.Form:
+        """For `scalar` and `vector`, which fill in its integrals. Elsewhere those are NaN."""
+        bound = self._bound(form)
+        self._inner[bound] = {symbol: self._bound(symbol.form) for symbol in functionals(form)}
+        self._forget_integrals(bound)
+        return bound
+
+    def _bound(self, form: ufl.Form) -> fem.Form:
         subdomains: dict[fem.IntegralType, list[tuple[int, np.ndarray]]] = {}
         for kind, id in sorted(_subdomains(form)):
             subdomains.setdefault(fem.IntegralType[kind], []).append((id, self.entities(kind, id)))
@@ -112,15 +125,36 @@ class Discretisation:
             {c: self.constant(c) for c in form.constants()},
         )
 
+    @contextlib.contextmanager
+    def _with_integrals(self, form: fem.Form) -> Iterator[None]:
+        for symbol, inner in self._inner.get(form, {}).items():
+            self.function(symbol).x.array[:] = self.comm.allreduce(fem.assemble_scalar(inner))
+        yield
+        self._forget_integrals(form)
+
+    def _forget_integrals(self, form: fem.Form) -> None:
+        for symbol in self._inner.get(form, {}):
+            self.function(symbol).x.array[:] = np.nan
+
+    def scalar(self, form: fem.Form) -> float:
+        """The value of a functional, summed over the ranks."""
+        with self._with_integrals(form):
+            return self.comm.allreduce(fem.assemble_scalar(form))
+
     def vector(self, form: fem.Form) -> np.ndarray:
         """The owned and ghost entries of an assembled linear form."""
-        vector = fem.assemble_vector(form)
+        with self._with_integrals(form):
+            vector = fem.assemble_vector(form)
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()
         return vector.array
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
-        matrix = dolfinx.fem.petsc.assemble_matrix(self.form(form))
+        return self._matrix(self.form(form))
+
+    def _matrix(self, form: fem.Form) -> PETSc.Mat:
+        with self._with_integrals(form):
+            matrix = dolfinx.fem.petsc.assemble_matrix(form)
         matrix.assemble()
         return matrix
 
@@ -136,15 +170,27 @@ class Discretisation:
                 return
         self.floating = floating.tolist()
         for field in self.floating:
+            self._require_unseen(field)
             pins[: self.owned] += first_of(self.comm, owned == field)
         pinned = np.flatnonzero(self.with_ghosts(pins)).astype(np.int32)
         self.fixed = np.append(self.fixed, pinned)
         self.fixed_values = np.pad(self.fixed_values, ((0, 0), (0, len(pinned))))
 
+    def _require_unseen(self, field: int) -> None:
+        """Refuse an integral that sees a floating field's constant, at the last witness's state."""
+        ours = self.field_of[: self.owned] == field
+        for _, slope in self._drift_terms:
+            if not sums_to_zero(self.comm, self.vector(slope)[: self.owned][ours]):
+                raise InputError(
+                    f"But for an integral, the field {self.model.names[field]!r} is fixed only up "
+                    "to a constant, and no integral may depend on that. The field gets the mean 0 "
+                    "by itself, so leave out a term that is to fix it, or integrate a difference."
+                )
+
     def _witnesses(self, about: np.ndarray) -> Iterator[PETSc.Mat]:
         """Matrices that a free constant is a null vector of, from the cheapest to the strictest."""
         yield self.mass
-        yield self.jacobian(about)
+        yield sparse_part(self.jacobian(about))
         # A term like c³ or u c may vanish at `about` alone.
         random = np.random.default_rng(self.comm.rank).random(self.size)
         nearby = about + self.with_ghosts(random * np.where(about == 0, 1, about))
@@ -169,7 +215,7 @@ class Discretisation:
         self.gram.mult(ones, product)
         return product.array.copy()
 
-    def constrain(self, matrix: PETSc.Mat) -> None:
+    def constrain(self, matrix: Matrix) -> None:
         """Make the Dirichlet rows and columns those of the identity."""
         if self.model.forms.bcs or self.floating:
             rows = matrix.getOwnershipRange()[0] + self.fixed[self.fixed < self.owned]
@@ -199,12 +245,19 @@ class Discretisation:
     def _drift_jacobian(self) -> fem.Form:
         return self.form(self.equations.drift_jacobian)
 
-    def jacobian(self, u: np.ndarray, time: float = 0.0) -> PETSc.Mat:
-        """That of the drift."""
+    @cached_property
+    def _drift_terms(self) -> list[tuple[fem.Form, fem.Form]]:
+        return [(self.form(left), self.form(right)) for left, right in self.equations.drift_terms]
+
+    def jacobian(self, u: np.ndarray, time: float = 0.0) -> Matrix:
+        """That of the drift, with a term of rank one for each integral of the state."""
         self.function(self.equations.u).x.array[:], self.time.value = u, time
-        matrix = dolfinx.fem.petsc.assemble_matrix(self._drift_jacobian)
-        matrix.assemble()
-        return matrix
+        matrix = self._matrix(self._drift_jacobian)
+        if not self._drift_terms:
+            return matrix
+        sides = zip(*self._drift_terms)
+        left, right = (np.array([self.vector(f)[: self.owned] for f in side]) for side in sides)
+        return Updated(matrix, left, right)
 
 
 def _subdomains(form: ufl.Form) -> set[tuple[str, int]]:
@@ -221,7 +274,7 @@ def groups_used(model: Model, forms: Iterable[ufl.Form]) -> set[Key]:
 
 def _with_model(model: Model, forms: Iterable[ufl.Form]) -> list[ufl.Form]:
     mass = [] if model.forms.mass is None else [model.forms.mass]
-    return [model.forms.drift, model.forms.forcing, *mass, *forms]
+    return with_inner(model.forms.drift, model.forms.forcing, *mass, *forms)
 
 
 def data(model: Model, forms: Iterable[ufl.Form]) -> list[fem.Function]:

@@ -66,7 +66,7 @@ def rightmost(
     else:
         values, vectors = _Search(pencil, count, slowest, effort).run(fastest)
     order = np.lexsort((-values.imag, -_lead(values)))[:count]
-    return values[order], vectors[order]
+    return values[order], vectors[order, : pencil.owned]
 
 
 def smallest_moduli(pencil: Pencil, count: int, slowest: float) -> np.ndarray:

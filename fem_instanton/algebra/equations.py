@@ -1,10 +1,18 @@
-"""Every form that the sweeps need, derived from the model's two by `ufl.derivative`."""
+"""Every form that the sweeps need, derived from the model's two by differentiation."""
 
 from functools import cached_property
 
 import ufl
 
 from ..statement.forms import diffusion
+from ..statement.integrals import (
+    coefficients,
+    constants,
+    derivative,
+    gradient,
+    rank_one_terms,
+    replace,
+)
 from ..statement.model import Model
 
 
@@ -22,7 +30,7 @@ class Equations:
         )
         self.detas = [ufl.Coefficient(eta.ufl_function_space()) for eta in self.etas]
         self.forcing = (
-            ufl.replace(model.forms.forcing, {self.u: self.frozen}) if ito else model.forms.forcing
+            replace(model.forms.forcing, {self.u: self.frozen}) if ito else model.forms.forcing
         )
         self.rate = model.forms.drift + self.forcing
 
@@ -31,12 +39,8 @@ class Equations:
 
     def _varied(self, form: ufl.Form) -> ufl.Form:
         """The derivative of `form` along the tangents of all that it depends on."""
-        pairs = [
-            (self.u, self.du),
-            (self.multiplier, self.dmultiplier),
-            *zip(self.etas, self.detas),
-        ]
-        return ufl.derivative(form, *zip(*(p for p in pairs if p[0] in form.coefficients())))
+        states = {self.u: self.du, self.multiplier: self.dmultiplier}
+        return derivative(form, states | dict(zip(self.etas, self.detas)))
 
     @cached_property
     def gram(self) -> ufl.Form:
@@ -45,17 +49,27 @@ class Equations:
 
     @cached_property
     def drift_jacobian(self) -> ufl.Form:
+        """Its sparse part, in which integrals are held fixed. `drift_terms` are the rest."""
         return ufl.derivative(self.model.forms.drift, self.u)
 
     @cached_property
+    def drift_terms(self) -> list[tuple[ufl.Form, ufl.Form]]:
+        return rank_one_terms(self.model.forms.drift, self.u)
+
+    @cached_property
     def jacobian(self) -> ufl.Form:
+        """The same with the forcing. `terms` are the rest."""
         return ufl.derivative(self.rate, self.u)
+
+    @cached_property
+    def terms(self) -> list[tuple[ufl.Form, ufl.Form]]:
+        return rank_one_terms(self.rate, self.u)
 
     @cached_property
     def constant_diffusion(self) -> bool:
         terms = diffusion(self.drift_jacobian)
-        in_time = any(c is self.model.forms.time for c in terms.constants())
-        return not in_time and self.u not in terms.coefficients()
+        in_time = any(c is self.model.forms.time for c in constants(terms))
+        return not in_time and self.u not in coefficients(terms)
 
     @cached_property
     def tangent(self) -> ufl.Form:
@@ -63,7 +77,7 @@ class Equations:
 
     @cached_property
     def adjoint(self) -> ufl.Form:
-        return ufl.derivative(self._tested(self.rate), self.u)
+        return gradient(self._tested(self.rate), self.u)
 
     @cached_property
     def noise_adjoints(self) -> list[ufl.Form]:
@@ -72,7 +86,7 @@ class Equations:
 
     @cached_property
     def forcing_adjoint(self) -> ufl.Form:
-        return ufl.derivative(self._tested(self.forcing), self.u)
+        return gradient(self._tested(self.forcing), self.u)
 
     @cached_property
     def second_adjoint(self) -> ufl.Form:

@@ -36,6 +36,12 @@ def sees_constant(matrix: PETSc.Mat, fields: np.ndarray, field: int, rows: np.nd
     return bool((change > _ROUNDING * terms).any())
 
 
+def sums_to_zero(comm: MPI.Intracomm, entries: np.ndarray) -> bool:
+    """Whether a covector with these owned `entries` in some field cannot see its constant."""
+    total, size = comm.allreduce(np.array([entries.sum(), np.abs(entries).sum()]))
+    return not abs(total) > _ROUNDING * size
+
+
 def first_of(comm: MPI.Intracomm, field: np.ndarray) -> np.ndarray:
     """1 at one owned dof of `field`, on one rank, and 0 elsewhere."""
     rank = comm.allreduce(comm.rank if field.any() else comm.size, MPI.MIN)

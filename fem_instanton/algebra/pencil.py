@@ -2,7 +2,8 @@
 
 T = (J − σM)⁻¹ M has the eigenvalues θ = 1 / (λ − σ). It never reads an algebraic unknown, so
 those can be left out of its results too. Their units then play no part, and the infinite
-eigenvalues vanish (index 1), or become zeros of T without Jordan blocks (index 2).
+eigenvalues vanish (index 1), or become zeros of T without Jordan blocks (index 2). An
+integral in the drift is one more algebraic unknown.
 """
 
 from mpi4py import MPI
@@ -11,13 +12,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from .blocks import driven, fastest_rate
-from .direct import DirectSolver, equilibrate, from_local_rows, local_rows
+from .direct import DirectSolver, bordered, equilibrate, from_local_rows, local_rows
+from .lowrank import Matrix, Updated
 
 
 class Pencil:
     """`fields` has the field of each owned unknown. Vectors hold the `evolving` ones alone."""
 
-    def __init__(self, jacobian: PETSc.Mat, mass: PETSc.Mat, fields: np.ndarray) -> None:
+    def __init__(self, jacobian: Matrix, mass: PETSc.Mat, fields: np.ndarray) -> None:
+        self.owned = len(fields)  # the unknowns before those of the integrals
+        if isinstance(jacobian, Updated):
+            nothing = np.zeros_like(jacobian.left)
+            jacobian, mass = bordered(jacobian), bordered(Updated(mass, nothing, nothing), 0.0)
         self.comm, self.mass = jacobian.comm.tompi4py(), mass
         self.rows = local_rows(jacobian), local_rows(mass)
         self.evolving = np.flatnonzero(abs(self.rows[1]).sum(axis=1))

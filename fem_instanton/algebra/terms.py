@@ -7,6 +7,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
+from ..statement.integrals import Functional, functionals
 from ..statement.views import Expr
 
 _LINEAR = (  # in the first operand
@@ -25,7 +26,8 @@ def split_linear(
         for term in _terms(integral.integrand()):
             part = integral.reconstruct(integrand=term)
             symbol, *others = _symbols(term) & varying or [None]
-            if isinstance(symbol, ufl.Coefficient) and not others and _is_linear(term, symbol):
+            is_field = isinstance(symbol, ufl.Coefficient) and not isinstance(symbol, Functional)
+            if symbol is not None and is_field and not others and _is_linear(term, symbol):
                 trial = ufl.TrialFunction(symbol.ufl_function_space())
                 linear[symbol] = linear.get(symbol, 0) + ufl.replace(
                     ufl.Form([part]), {symbol: trial}
@@ -37,7 +39,8 @@ def split_linear(
 
 def is_linear_in(form: ufl.Form, symbol: ufl.Coefficient) -> bool:
     """By its operators: a step function has no curvature either."""
-    return all(_is_linear(i.integrand(), symbol) for i in expand_derivatives(form).integrals())
+    terms = expand_derivatives(form).integrals()
+    return not functionals(form) and all(_is_linear(i.integrand(), symbol) for i in terms)
 
 
 def _symbols(expression: Expr) -> set[Expr]:

@@ -1,13 +1,13 @@
 """The sizes of residuals and of the terms that they are made of, equation by equation."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..algebra.direct import magnitudes
 from ..algebra.discretisation import Discretisation
+from ..algebra.lowrank import Matrix
 
 
-def times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+def times(matrix: Matrix, values: np.ndarray) -> np.ndarray:
     """The owned entries of a product with real or complex local `values`."""
     if np.iscomplexobj(values):
         return times(matrix, values.real) + 1j * times(matrix, values.imag)
@@ -25,7 +25,7 @@ def norms(discrete: Discretisation, entries: np.ndarray) -> np.ndarray:
     return np.sqrt(discrete.comm.allreduce(sums))
 
 
-def block_norms(discrete: Discretisation, matrix: PETSc.Mat) -> np.ndarray:
+def block_norms(discrete: Discretisation, matrix: Matrix) -> np.ndarray:
     """[i, j] is the most that values of size 1 in the field j can do in the equation i."""
     entries, fields = magnitudes(matrix), range(discrete.count)
     return np.transpose([norms(discrete, times(entries, discrete.field_of == f)) for f in fields])

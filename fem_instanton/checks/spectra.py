@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from ..algebra.direct import DirectSolver
 from ..algebra.discretisation import Discretisation
+from ..algebra.lowrank import Matrix
 from ..algebra.pencil import Pencil, ShiftInvert
 from ..runtime.parallel import norm
 from .outcome import Check
@@ -81,7 +82,7 @@ def check_conditioning(
     return Check(name, True)
 
 
-def _rate(discrete: Discretisation, jacobian: PETSc.Mat, values: np.ndarray) -> float:
+def _rate(discrete: Discretisation, jacobian: Matrix, values: np.ndarray) -> float:
     """The size of some eigenvalues, even if all of them are zero."""
     diagonals = (m.getDiagonal().array for m in (jacobian, discrete.mass))
     rates = excess(*(norms(discrete, diagonal)[discrete.evolving] for diagonal in diagonals))

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..algebra.blocks import Blocks, driven, fastest_rate, rates
 from ..algebra.direct import DirectSolver
 from ..algebra.discretisation import Discretisation
+from ..algebra.lowrank import Matrix, sparse_part
 from ..runtime.errors import SolverError
 
 _RESOLVED = 6  # a cell is then about as wide as a front
@@ -27,7 +28,7 @@ class Drift:
         self._rows = PETSc.IS().createGeneral(
             (first + self.free).astype(PETSc.IntType), discrete.comm
         )
-        self.mass = self.restricted(discrete.mass)
+        self.mass: PETSc.Mat = self.restricted(discrete.mass)
 
     @cached_property
     def _form(self) -> fem.Form:
@@ -38,7 +39,7 @@ class Drift:
         self.discrete.time.value = 0.0
         return self.discrete.vector(self._form)[self.free]
 
-    def restricted(self, matrix: PETSc.Mat) -> PETSc.Mat:
+    def restricted(self, matrix: Matrix) -> Matrix:
         """Without the Dirichlet rows and columns."""
         return matrix.createSubMatrix(self._rows, self._rows)
 
@@ -67,7 +68,7 @@ class Drift:
 class Scales:
     """What a Jacobian says of a model's units. `rate` is about its largest eigenvalue."""
 
-    def __init__(self, discrete: Discretisation, jacobian: PETSc.Mat) -> None:
+    def __init__(self, discrete: Discretisation, jacobian: Matrix) -> None:
         self._discrete, self._jacobian = discrete, jacobian
         self.strength = Blocks(discrete, jacobian).strength
         self._rates = rates(discrete, self.strength)
@@ -126,7 +127,7 @@ class Scales:
 
 def is_resolved(discrete: Discretisation, u: np.ndarray) -> bool:
     """Whether transport between cells outpaces the reactions at `u`, so no front is pinned."""
-    jacobian, fields = discrete.jacobian(u), discrete.field_of[: discrete.owned]
+    jacobian, fields = sparse_part(discrete.jacobian(u)), discrete.field_of[: discrete.owned]
     sums, product = np.zeros((discrete.count + 2, discrete.count)), jacobian.createVecLeft()
     for field, row in enumerate(sums[:-2]):
         product.array[:] = (fields == field) * discrete.evolving[field]

@@ -7,6 +7,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..algebra.direct import DirectSolver
+from ..algebra.lowrank import Matrix
 from ..checks.equilibria import check_equilibrium
 from ..domains.states import State
 from ..placement.cleanup import petsc_cleanup
@@ -103,7 +104,7 @@ def _slowest(drift: Drift, u: np.ndarray) -> tuple[float, bool]:
     return (rates[gaps[-1] + 1], True) if len(gaps) else (rates[0], False)
 
 
-def _finite_jacobian(drift: Drift, u: np.ndarray) -> PETSc.Mat:
+def _finite_jacobian(drift: Drift, u: np.ndarray) -> Matrix:
     jacobian = drift.restricted(drift.discrete.jacobian(u))
     if not np.isfinite(jacobian.norm()):
         raise NoSteadyState(
@@ -111,6 +112,15 @@ def _finite_jacobian(drift: Drift, u: np.ndarray) -> PETSc.Mat:
             "derivative. Give it a closer guess."
         )
     return jacobian
+
+
+class _Product:
+    """The Jacobian for the line search. PETSc has no matrix type for one with integrals."""
+
+    matrix: Matrix
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.matrix.mult(x, out)
 
 
 class _Newton:
@@ -133,7 +143,9 @@ class _Newton:
         terms = np.where(terms > 0, terms, self.scales.rate * sizes)
         self._columns = drift.vector(drift.by_field(sizes))
         self._rows = drift.vector(1 / (drift.by_field(terms) * discrete.volumes[drift.free]))
-        self._mass, self._matrix = drift.mass.copy(), drift.restricted(jacobian)
+        self._mass, self._product = drift.mass.copy(), _Product()
+        self._matrix = PETSc.Mat().createPython(drift.mass.sizes, self._product, discrete.comm)
+        self._matrix.setUp()
         self._mass.diagonalScale(self._rows, self._columns)
         self._guess, self._reach, self._slow = guess, reach, 0.0
         self.lost = ""  # why it is no use going on from `state`
@@ -209,7 +221,7 @@ class _Newton:
     def _linearise(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
         shifted = _finite_jacobian(self.drift, self._unscaled(x))
         shifted.diagonalScale(self._rows, self._columns)
-        shifted.copy(self._matrix)
+        self._product.matrix = shifted.copy()
         shifted.axpy(-self._slow, self._mass)
         if self._solver:
             self._solver.close()

@@ -6,13 +6,15 @@ tests/test_upstream.py tries each, and finds any such use elsewhere in the packa
 import ctypes
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph
 from dolfinx import mesh as dmesh
 from petsc4py import PETSc
+
+from .errors import InputError
 
 FULL_NEWTON_STEP = "none"  # the line search whose other name, "basic", PETSc 3.26 deprecates
 
@@ -26,6 +28,16 @@ def petsc_function(name: str) -> Any:
 def unwrapped(item: Any) -> Any:
     """The C++ object behind one of DOLFINx. Its releases differ in which of the two they give."""
     return getattr(item, "_cpp_object", item)
+
+
+class Valueless:
+    """A base for symbols that DOLFINx must not assemble. It gets the `refusal` if it tries."""
+
+    refusal: str
+
+    @property
+    def _cpp_object(self) -> NoReturn:
+        raise InputError(self.refusal)
 
 
 def same_object(a: object, b: object) -> bool:

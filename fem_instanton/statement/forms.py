@@ -14,9 +14,11 @@ from ufl.corealg.multifunction import MultiFunction
 
 from ..domains.domain import Domain
 from ..domains.layout import Layout
+from ..domains.measures import adopt
 from ..runtime.errors import InputError
+from .integrals import MISPLACED, Functional, functionals, rewritten
 from .noise import Noise
-from .views import Expr
+from .views import Expr, without_views
 
 
 def check_form(name: str, form: ufl.Form, domain: Domain, space: fem.FunctionSpace | None) -> None:
@@ -41,13 +43,34 @@ def check_form(name: str, form: ufl.Form, domain: Domain, space: fem.FunctionSpa
         if space and arguments[0].ufl_function_space() != space:
             raise InputError(f"The test function of the {name} is not from the state's space.")
     for coefficient in form.coefficients():
-        if not isinstance(coefficient, fem.Function | Noise):
+        if not isinstance(coefficient, fem.Function | Noise | Functional):
             raise InputError(f"The {name} holds a coefficient that is no DOLFINx Function.")
     for data in (*form.coefficients(), *form.constants()):
         if isinstance(data, ufl.Constant) and not isinstance(data, fem.Constant):
             raise InputError(f"The {name} holds a constant with no value. Use fem.Constant.")
         if (dtype := getattr(data, "dtype", np.float64)) != np.float64:
             raise InputError(f"The {name} holds data of the type {np.dtype(dtype)}. Use float64.")
+
+
+def require_no_integral(name: str, form: ufl.Form) -> None:
+    if functionals(form):
+        raise InputError(f"The {name} holds an integral. {MISPLACED}")
+
+
+def with_checked_integrals(domain: Domain, state: fem.Function, *forms: ufl.Form) -> list[ufl.Form]:
+    """`forms`, with the form of each integral in them checked, adopted and pinned."""
+
+    def prepared(form: ufl.Form) -> ufl.Form:
+        form = without_zeros(without_views(form, state))
+        check_form("form in fi.integral", form, domain, None)
+        if noises_in(form):
+            raise InputError(
+                "The form in fi.integral holds a noise. For a noise that is uniform in space, "
+                "use scalar_noise."
+            )
+        return pin_quadrature(domain.layout, adopt(domain.layout, form))[0]
+
+    return rewritten(prepared, *forms)
 
 
 def without_zeros(form: ufl.Form) -> ufl.Form:

@@ -11,7 +11,8 @@ from ..domains.domain import Domain
 from ..domains.fields import scalar_elements
 from ..runtime.errors import InputError
 from .couplings import Coupling, couplings
-from .forms import check_form, is_linear, noises_in, without_zeros
+from .forms import check_form, is_linear, noises_in, require_no_integral, without_zeros
+from .integrals import functionals, localised
 from .views import without_views
 
 
@@ -40,6 +41,7 @@ def bilinear(
         raise InputError("The trial function of the mass is not from the state's space.")
     form = ufl.replace(mass, {mass.arguments()[1]: state}) if in_trial else mass
     check_form("mass", form, domain, space)
+    require_no_integral("mass", form)
     if form.empty() or state not in form.coefficients() or not is_linear(form, [state]):
         raise InputError(
             "The mass must be linear in the state, in every term, as in inner(u, v) * dx. A factor "
@@ -68,13 +70,19 @@ def constraints(
     algebraic = tuple(field for field in range(len(names)) if field not in evolving)
     if not algebraic:
         return Constraints()
-    terms = couplings(ufl.derivative(rate, state), [state, time, *_noises(rate)])
+    variables = [state, time, *_symbols(rate)]
+    terms = couplings(ufl.derivative(rate, state), variables)
     for field in algebraic:
         if not any(t.row == field for t in terms) or not any(t.column == field for t in terms):
-            raise InputError(f"The field {names[field]!r} has no mass, and nothing determines it.")
+            but = " but an integral, which is not enough" if functionals(rate) else ""
+            raise InputError(
+                f"The field {names[field]!r} has no mass, and nothing determines it{but}."
+            )
     multipliers = tuple(f for f in algebraic if not _between(terms, f, f))
     for field in multipliers:
         _require_stable(state, names, terms, field)
+    if functionals(rate):
+        terms |= couplings(ufl.derivative(localised(rate), state), variables)
     varying = (term for term in terms if term.varies)
     linear = not any(
         t.column in algebraic
@@ -85,7 +93,8 @@ def constraints(
     return Constraints(algebraic, multipliers, linear)
 
 
-def _noises(rate: ufl.Form) -> list[ufl.Coefficient]:
+def _symbols(rate: ufl.Form) -> list[ufl.Coefficient]:
+    """Its noises and integrals."""
     return [c for c in rate.coefficients() if not isinstance(c, fem.Function)]
 
 

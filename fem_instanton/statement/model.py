@@ -14,7 +14,15 @@ from ..runtime import upstream
 from ..runtime.errors import InputError, one_of, text
 from ..runtime.parallel import warn
 from .clock import check_time
-from .forms import check_form, is_linear, noises_in, pin_quadrature, without_zeros
+from .forms import (
+    check_form,
+    is_linear,
+    noises_in,
+    pin_quadrature,
+    with_checked_integrals,
+    without_zeros,
+)
+from .integrals import coefficients, constants
 from .mass import Constraints, bilinear, constraints, suspects
 from .noise import Noise
 from .views import without_views
@@ -26,7 +34,8 @@ class Model:
 
     Args:
         state: The Function that stands for u in the forms. Its values are never read or changed.
-        drift: A form in u and a test function. Robin and flux terms belong here.
+        drift: A form in u and a test function. Robin and flux terms belong here. It may hold
+            an `integral` of u, and so may the forcing.
         forcing: A form in a test function, linear in one or more noises; it may depend on u.
         mass: A form that is linear in u, or a bilinear one. The default is ∫ u·v. A field that it
             leaves out is algebraic, like a pressure: its part of the drift is a constraint.
@@ -61,8 +70,8 @@ class Model:
         noises = noises_in(forcing) if isinstance(forcing, ufl.Form) else []
         if not noises:
             raise InputError(
-                "The forcing is zero, or is no form that holds a noise. Write it as, "
-                "for instance, white_noise(domain) * v * domain.dx."
+                "The forcing is zero, or is no form that holds a noise outside fi.integral. "
+                "Write it as, for instance, white_noise(domain) * v * domain.dx."
             )
         self.state, self.domain = state, noises[0].domain
         if state.function_space.mesh.ufl_domain() != self.domain.mesh.ufl_domain():
@@ -72,8 +81,9 @@ class Model:
         drift, forcing = (without_zeros(without_views(form, state)) for form in (drift, forcing))
         check_form("drift", drift, self.domain, state.function_space)
         check_form("forcing", forcing, self.domain, state.function_space)
-        others = [c for c in drift.coefficients() if c.ufl_function_space() == state.function_space]
-        if others and state not in (*others, *forcing.coefficients()):
+        drift, forcing = with_checked_integrals(self.domain, state, drift, forcing)
+        others = [c for c in coefficients(drift) if c.ufl_function_space() == state.function_space]
+        if others and state not in (*others, *coefficients(forcing)):
             raise InputError("The forms do not hold the state, but another Function of its space.")
         if noises_in(drift):
             raise InputError("The drift holds a noise. Move those terms to the forcing.")
@@ -103,7 +113,7 @@ class Model:
         elif len(self.names) > 1 and state.ufl_element().embedded_superdegree > 0:
             self._warn_of(suspects(state, drift))
         if time is not None:
-            in_forms = any(constant is time for constant in (drift + forcing).constants())
+            in_forms = any(constant is time for constant in constants(drift + forcing))
             check_time(self.domain.comm, time, in_forms or moving)
         self.forms = WeakForm(
             state, drift, forcing, sources, bcs, time, moving, mass, algebra, calculus

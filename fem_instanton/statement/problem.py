@@ -7,15 +7,24 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import ConstantValue, Label, MultiIndex, Terminal
 
 from ..domains.measures import adopt
 from ..domains.states import State, as_function, at_time
 from ..runtime.errors import InputError, counting, one_of, positive, storable_parameters
 from ..runtime.memory import require_memory
 from .ends import Event, Target
-from .forms import check_form, noises_in, pin_quadrature
+from .forms import (
+    check_form,
+    noises_in,
+    pin_quadrature,
+    require_no_integral,
+    with_checked_integrals,
+)
+from .integrals import Functional, coefficients
 from .model import Model
-from .views import components, without_views
+from .views import Expr, components, without_views
 
 SCHEMES = ("linear", "implicit")
 
@@ -118,6 +127,7 @@ def _filter(model: Model, target: Target) -> ufl.Form:
     if weight.ufl_shape:
         raise InputError("The filter's weight must be scalar. Choose fields with `fields`.")
     check_form("filter", weight * measure, domain, None)
+    require_no_integral("filter's weight", weight * measure)
     if model.state in without_views(weight * measure, model.state).coefficients():
         raise InputError(
             "The filter's weight must not depend on the state. State an Event instead."
@@ -130,9 +140,17 @@ def _filter(model: Model, target: Target) -> ufl.Form:
 def observable(model: Model, event: Event) -> ufl.Form:
     form = event.observable
     if isinstance(form, ufl.core.expr.Expr) and not form.ufl_shape:
-        form = form * model.domain.dx
+        dx = model.domain.dx
+        form = (form / Functional(1 * dx) if _is_uniform(form) else form) * dx
     form = without_views(form, model.state)
     check_form("observable", form, model.domain, None)
-    if model.state not in form.coefficients() or noises_in(form):
+    (form,) = with_checked_integrals(model.domain, model.state, form)
+    if model.state not in coefficients(form) or noises_in(form):
         raise InputError("The observable must depend on the model's state, and not on the noise.")
     return _adopted(model, form)
+
+
+def _is_uniform(expression: Expr) -> bool:
+    """Whether it is made of integrals and constants alone."""
+    uniform = Functional, ufl.Constant, ConstantValue, MultiIndex, Label
+    return all(isinstance(terminal, uniform) for terminal in extract_type(expression, Terminal))

@@ -13,6 +13,7 @@ from ..runtime.compiler import compile_form, signature
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm
 from .forms import without_zeros
+from .integrals import coefficients, constants
 from .mass import Constraints
 
 
@@ -43,11 +44,11 @@ class WeakForm:
 
     @cached_property
     def additive(self) -> bool:
-        return self.state not in self.forcing.coefficients()
+        return self.state not in coefficients(self.forcing)
 
     @cached_property
     def autonomous(self) -> bool:
-        in_forms = any(c is self.time for c in (self.drift + self.forcing).constants())
+        in_forms = any(c is self.time for c in constants(self.drift + self.forcing))
         return not (in_forms or self.moving_boundary)
 
     def scheme(self, asked: str) -> str:
@@ -66,7 +67,7 @@ class WeakForm:
 
     def require_forcing(self) -> None:
         """Refuse a forcing that its constants, with today's values, switch off."""
-        constants = [c for c in self.forcing.constants() if c is not self.time]
-        zeros = {c: ufl.zero(*c.ufl_shape) for c in constants if not c.value.any()}
+        given = [c for c in self.forcing.constants() if c is not self.time]
+        zeros = {c: ufl.zero(*c.ufl_shape) for c in given if not c.value.any()}
         if zeros and without_zeros(ufl.replace(self.forcing, zeros)).empty():
             raise InputError("The forcing is zero everywhere, because a constant in it is 0.")

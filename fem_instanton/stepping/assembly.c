@@ -87,7 +87,18 @@ static void multiply(const Product *product, const double *restrict in, double *
   }
 }
 
+/* Fills in the integrals that a form reads. Collective, if there are any. */
+static void evaluate(const Form *form, long step, int stage, double time) {
+  for (const Functional *it = form->functionals; it < form->functionals + form->functional_count; it++) {
+    *form->share = 0;
+    assemble(it->form, step, stage, time, form->share);
+    *it->value = *form->share;
+    if (form->shares && ((int (*)(void *, double *))form->sum)(form->shares, it->value)) *it->value = NAN;
+  }
+}
+
 void assemble(const Form *form, long step, int stage, double time, double *out) {
+  evaluate(form, step, stage, time);
   for (const Product *it = form->products; it < form->products + form->product_count; it++)
     multiply(it, row(it->tape, step, stage), out);
   for (const Integral *it = form->integrals; it < form->integrals + form->count; it++) {
@@ -98,6 +109,7 @@ void assemble(const Form *form, long step, int stage, double time, double *out) 
 
 /* Adds each entity's own matrix of a bilinear form to its place in `out`. */
 static void element_tensors(const Form *form, long step, int stage, double time, double *out) {
+  evaluate(form, step, stage, time);
   for (int i = 0; i < form->count; i++) {
     const Integral it = form->integrals[i];
     double w[it.input_width + 1];

@@ -6,22 +6,28 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.direct import reserve_workspace
+from ..algebra.lowrank import sparse_part
 from ..algebra.solvers import configure_step, newton_solver
 from ..domains.fields import global_indices
 from ..runtime.errors import InputError
 from ..runtime.options import petsc_defaults
 from ..runtime.upstream import FULL_NEWTON_STEP, petsc_function
 from .kernels import Kernel
-from .native import Operator, handle, loop, pointer
+from .native import LowRank, Operator, handle, loop, pointer
 from .stepper import Stepper
 
 
 class ImplicitStages:
-    """The `Newton` of `loop.h`, for the kernel of a `jacobian` that reads one sweep's tapes."""
+    """The `Newton` of `loop.h`, for the kernel of a `jacobian` that reads one sweep's tapes.
 
-    def __init__(self, stepper: Stepper, jacobian: Kernel, about: np.ndarray) -> None:
+    `factors` are the left and the right one of each of its terms of rank one, in turn.
+    """
+
+    def __init__(
+        self, stepper: Stepper, jacobian: Kernel, factors: list[Kernel], about: np.ndarray
+    ) -> None:
         discrete, ffi = stepper.discrete, loop().ffi
-        self._alive: list[object] = [jacobian]
+        self._alive: list[object] = [jacobian, factors]
         self.matrix, entries, masses = self._matrix(stepper, jacobian)
         self.snes = PETSc.SNES().create(discrete.comm)
         self.ksp = self._configure(stepper, about)
@@ -29,6 +35,7 @@ class ImplicitStages:
         solvers = {
             "solve": Operator("KSPSolve", self.ksp, self.matrix),
             "solve_transpose": Operator("KSPSolveTranspose", self.ksp, self.matrix),
+            "rough": Operator("KSPSolve", self.snes.ksp, self.matrix),
         }
         arrays = {name: np.zeros(discrete.size) for name in ("base", "increment", "previous")}
         arrays |= {"entries": entries, "mass": masses, "field_of": discrete.field_of}
@@ -51,15 +58,20 @@ class ImplicitStages:
                 **{name: operator.c[0] for name, operator in solvers.items()},
             },
         )
-        self._call("SNESSetFunction", [residual], "newton_residual")
-        self._call("SNESSetJacobian", [self.matrix, self.matrix], "newton_jacobian")
-        self._call("SNESSetConvergenceTest", [], "newton_test", 0)
+        self._call("SNESSetFunction", [self.snes, residual], "newton_residual")
+        self._call("SNESSetJacobian", [self.snes, self.matrix, self.matrix], "newton_jacobian")
+        self._call("SNESSetConvergenceTest", [self.snes], "newton_test", 0)
+        if factors:
+            terms = LowRank(len(factors) // 2, discrete.size, [factor.c for factor in factors])
+            self._alive.append(terms)
+            self.c.low_rank = terms.c
+            self._call("SNESLineSearchSetPreCheck", [self.snes.getLineSearch()], "newton_step")
 
     def _call(self, name: str, objects: list[PETSc.Object], callback: str, *last: int) -> None:
         """Hand SNES a callback in C, for which petsc4py has no way."""
         ffi = loop().ffi
         pointers = ffi.addressof(loop().lib, callback), self.c
-        addresses = [self.snes.handle, *(o.handle for o in objects)]
+        addresses = [o.handle for o in objects]
         addresses += [*(int(ffi.cast("uintptr_t", p)) for p in pointers), *last]
         if code := petsc_function(name)(*map(ctypes.c_void_p, addresses)):
             raise PETSc.Error(code)
@@ -87,7 +99,7 @@ class ImplicitStages:
     def _configure(self, stepper: Stepper, about: np.ndarray) -> PETSc.KSP:
         """Choose the linear solvers on the matrix of a typical stage; return the derivatives'."""
         discrete, snes = stepper.discrete, self.snes
-        typical = stepper.step_matrix(about)
+        typical = sparse_part(stepper.step_matrix(about))
         discrete.constrain(typical)
         snes.setTolerances(max_it=40)
         snes.setDivergenceTolerance(-1)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import ufl
+from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from ..algebra.discretisation import Discretisation, data
@@ -16,7 +17,9 @@ from ..placement.meshes import is_large
 from ..runtime import upstream
 from ..runtime.errors import InputError
 from ..runtime.lanes import LANES
-from .native import CData, Tape, loop, pointer
+from ..statement.integrals import functionals
+from .native import CData, Tape, handle, loop, pointer
+from .native import symbol as petsc_symbol
 from .sliced import Sliced
 
 # In the order of UFCx, with the shape of one entity: (sides, cell and local number).
@@ -32,7 +35,10 @@ class Kernel:
         self.c, self.rows, self._alive = c, rows, alive
 
     def assemble(self, size: int, time: float, step: int = 0, stage: int = 0) -> np.ndarray:
-        """This rank's share of the form, with ghost entries not yet sent to their owners."""
+        """This rank's share of the form, with ghost entries not yet sent to their owners.
+
+        Collective, if the form holds an integral.
+        """
         out = np.zeros(size)
         loop().lib.assemble(self.c, step, stage, time, pointer(out))
         return out
@@ -87,11 +93,36 @@ class Assembler:
         self.discrete = discrete
         self._regions: dict[tuple[str, int, int], Region] = {}
         self._parts: dict[int, tuple[ufl.Form, Parts]] = {}
+        self._share = np.zeros(1)  # this rank's, of an integral
 
     def kernel(
         self, form: ufl.Form, tapes: Mapping[ufl.Coefficient, Input], rows: np.ndarray
     ) -> Kernel:
         """`rows` are the result's cell dofs."""
+        if not (symbols := functionals(form)):
+            return self._kernel(form, tapes, rows)
+        values = {symbol: (Tape(np.zeros(1)), self._scalar_dofs) for symbol in symbols}
+        kernel = self._kernel(form, {**tapes, **values}, rows)
+        inner = [self._kernel(s.form, {**tapes, **values}, self._scalar_dofs) for s in symbols]
+        pairs = [(part.c, tape.c.data) for part, (tape, _) in zip(inner, values.values())]
+        kernel.c.functionals = array = loop().ffi.new("Functional[]", pairs)
+        kernel.c.functional_count, kernel.c.sum = len(pairs), petsc_symbol("VecSum")
+        kernel.c.share, kernel.c.shares = pointer(self._share), handle(self._shares)
+        return Kernel(kernel.c, kernel.rows, [kernel, inner, values, array])
+
+    @cached_property
+    def _scalar_dofs(self) -> np.ndarray:
+        """The cell dofs of one number."""
+        return np.zeros((len(cell_dofs(self.discrete.space)), 1), np.int32)
+
+    @cached_property
+    def _shares(self) -> PETSc.Vec | None:
+        comm = self.discrete.comm
+        return PETSc.Vec().createWithArray(self._share, comm=comm) if comm.size > 1 else None
+
+    def _kernel(
+        self, form: ufl.Form, tapes: Mapping[ufl.Coefficient, Input], rows: np.ndarray
+    ) -> Kernel:
         discrete, ffi = self.discrete, loop().ffi
         given = {c: tapes.get(c) or self._given(c) for c in form.coefficients()}
         if id(form) not in self._parts:
@@ -128,7 +159,7 @@ class Assembler:
         discrete, matrices = self.discrete, {}
         if len(form.arguments()) > 1 or discrete.is_sde:
             return Parts({}, [(form, 1)])
-        if is_large(discrete.model):
+        if form.arguments() and is_large(discrete.model):
             # On a small mesh, matrices would not repay the compiling of their forms.
             varying = {discrete.model.forms.time, *inputs} - set(data(discrete.model, []))
             linear, form = split_linear(form, varying)

@@ -5,6 +5,7 @@
 static int solve(const Stepper *s, const Sweep *sweep, int transpose, int n, int i, const double *given,
                  double *rhs, double *out) {
   const Operator *op = transpose ? &s->solve_transpose : &s->solve;
+  LowRank *terms = sweep->newton ? sweep->newton->low_rank : s->low_rank;
   if (sweep->newton) {
     op = transpose ? &sweep->newton->solve_transpose : &sweep->newton->solve;
     TRY(linearise(s, sweep, n, i));
@@ -17,7 +18,7 @@ static int solve(const Stepper *s, const Sweep *sweep, int transpose, int n, int
     add(s->owned, rhs, rhs, -1, pull);
   }
   for (int k = 0; k < s->fixed_count; k++) rhs[s->fixed[k]] = given ? given[k] : 0;
-  return apply(s, op, rhs, out) || halo(s, out, 0);
+  return apply(s, op, rhs, out) || amend(s, terms, op, transpose, out) || halo(s, out, 0);
 }
 
 static int step_forward(const Stepper *s, const Sweep *sweep, int n) {

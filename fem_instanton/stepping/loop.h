@@ -27,7 +27,24 @@ typedef struct {
    LANES `rows`, whose entries are interleaved and padded with zeros. */
 typedef struct { Tape *tape; int slices, *starts, *rows, *columns; double *values; } Product;
 
-typedef struct { Integral *integrals; int count; Product *products; int product_count; } Form;
+/* An integral of the state: a form whose `value` other forms read. */
+typedef struct { const struct Form *form; double *value; } Functional;
+
+typedef struct Form {
+  Integral *integrals; int count;
+  Product *products; int product_count;
+  Functional *functionals; int functional_count; /* each after those that it reads */
+  double *share;      /* this rank's, of a functional */
+  void *shares, *sum; /* the Vec of all ranks' shares, or NULL in serial; and VecSum */
+} Form;
+
+/* The terms left right^T that integrals add to W. Each array has `rank` rows of local values. */
+typedef struct {
+  int rank, ready[2];             /* so many rows of `solved` are up to date */
+  double *factors[2], *solved[2]; /* the left ones, and the right ones for the transpose */
+  double *work;                   /* 2 rows */
+  Form **forms;                   /* both factors of each term, if W follows the state */
+} LowRank;
 
 /* A PETSc call function(object, in, out), such as MatMult or KSPSolve, and its two Vecs. */
 typedef struct { void *function, *object, *in, *out, *reason; } Operator;
@@ -55,6 +72,7 @@ typedef struct {
   double a, b[2], c, d, nodes[2];
   Operator mass, solve, solve_transpose;
   Operator lift; /* the product with W before its Dirichlet rows and columns are cleared */
+  LowRank *low_rank; /* or NULL */
   Noise *noises;
   int noise_count;
   double *work; /* 4 * size */
@@ -66,7 +84,9 @@ struct Sweep;
 typedef struct {
   void *snes, *matrix, *unknown;
   Operator solve, solve_transpose;
+  Operator rough; /* SNES's own solve */
   Form *jacobian;
+  LowRank *low_rank; /* or NULL */
   double *entries, *mass; /* the matrix's: of all cells, then of the mass, then the Dirichlet ones */
   long cell_entries, mass_entries;
   int fields, *field_of;
@@ -112,6 +132,7 @@ int colour(const Stepper *s, int noise, double *z, double *values, int transpose
 int halo(const Stepper *s, double *values, int reverse);
 int newton_residual(void *snes, void *increment, void *out, void *context);
 int newton_jacobian(void *snes, void *increment, void *matrix, void *factored, void *context);
+int newton_step(void *search, void *increment, void *step, void *changed, void *context);
 int newton_test(void *snes, long its, double xnorm, double ynorm, double fnorm, int *reason, void *context);
 
 /* Both return 0, or 1 + the step at which a solve failed. */

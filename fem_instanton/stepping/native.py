@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib.util
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
@@ -20,7 +21,7 @@ type CData = cffi.FFI.CData
 
 _NAME = "fem_instanton_loop"
 # Each builds on those before it.
-_FILES = "loop.h", "assembly.c", "algebra.c", "newton.c", "theta.c", "loop.c"
+_FILES = "loop.h", "assembly.c", "algebra.c", "lowrank.c", "newton.c", "theta.c", "loop.c"
 
 
 @functools.cache
@@ -70,6 +71,20 @@ class Tape:
         """Advance `step` rows of `array` for each time step, and `stage` rows for each stage."""
         self.array, width = array, array.shape[-1]
         self.c.data, self.c.step, self.c.stage = pointer(array), step * width, stage * width
+
+
+class LowRank:
+    """The struct of that name in loop.h. The caller fills `factors`, or gives their `forms`."""
+
+    def __init__(self, rank: int, size: int, forms: Sequence[CData] = ()) -> None:
+        self.factors, solved = np.zeros((2, 2, rank, size))
+        self._fields = {
+            "factors": [pointer(side) for side in self.factors],
+            "solved": [pointer(side) for side in solved],
+            "work": pointer(np.zeros(2 * size)),
+            "forms": loop().ffi.new("Form *[]", list(forms)),
+        }
+        self.c = loop().ffi.new("LowRank *", self._fields | {"rank": rank})
 
 
 class Operator:

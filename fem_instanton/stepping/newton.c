@@ -9,6 +9,7 @@ static int linearise(const Stepper *s, const Sweep *sweep, int n, int i) {
   for (long k = 0; k < it->cell_entries; k++) it->entries[k] *= -s->d;
   for (long k = 0; k < it->mass_entries; k++) it->entries[it->cell_entries + k] = it->mass[k] / sweep->dts[n];
   it->dt = sweep->dts[n];
+  TRY(assemble_terms(s, it->low_rank, n, i, when(s, sweep, n, i)));
   return ((int (*)(void *, double *, int))s->petsc.set_values)(it->matrix, it->entries, 1);
 }
 
@@ -46,6 +47,18 @@ int newton_jacobian(void *snes, void *increment, void *matrix, void *factored, v
   Newton *it = context;
   it->fresh = it->stale;
   return it->stale && (load(it, increment) || linearise(it->stepper, it->sweep, it->step, it->stage));
+}
+
+/* SNES has solved with the sparse part alone. This amends its step before the line search. */
+int newton_step(void *search, void *increment, void *step, void *changed, void *context) {
+  Newton *it = context;
+  const Stepper *s = it->stepper;
+  double *x = it->low_rank->work + s->size, *values;
+  TRY(copy_from(s, step, x));
+  const int failed = amend(s, it->low_rank, &it->rough, 0, x);
+  TRY(((int (*)(void *, double **))s->petsc.write)(step, &values));
+  for (long k = 0; k < s->owned; k++) values[k] = failed ? NAN : x[k]; /* which fails the stage */
+  return ((int (*)(void *, double **))s->petsc.restore_write)(step, &values);
 }
 
 /* Judges each field by its own size, as their units differ. */

@@ -8,13 +8,14 @@ from petsc4py import PETSc
 
 from ..algebra.blocks import Blocks
 from ..algebra.discretisation import Discretisation
+from ..algebra.lowrank import Matrix, Updated
 from ..algebra.solvers import configure_step, decouple, inexact_step, is_symmetric
 from ..domains.fields import cell_dofs, global_indices
 from ..runtime.options import any_given, petsc_defaults
 from . import schemes
 from .controls import Control
 from .kernels import Assembler, Kernel
-from .native import Operator, Tape, handle, loop, pointer, symbol
+from .native import LowRank, Operator, Tape, handle, loop, pointer, symbol
 
 _CALLS = (  # in the order of `Petsc` in loop.h
     *("VecPlaceArray", "VecResetArray", "VecGhostUpdateBegin", "VecGhostUpdateEnd", "VecSum"),
@@ -59,6 +60,7 @@ class Stepper:
         self.dofs: np.ndarray = like.dofs if like else cell_dofs(discrete.space)
 
         self._operators = {"mass": Operator("MatMult", self.mass, self.mass)}
+        self._low_rank: LowRank | None = None
         if not self.implicit:
             self._operators |= self._factorise(about, exact)
         self._maps = [control.for_the_loop(dt) for control in self.controls]
@@ -89,6 +91,7 @@ class Stepper:
                 "controls": self.control_size,
                 "fixed": pointer(discrete.fixed),
                 "fixed_count": len(discrete.fixed),
+                "low_rank": self._low_rank.c if self._low_rank else ffi.NULL,
                 "noises": self._noises,
                 "noise_count": len(self.controls),
                 "work": pointer(self._work),
@@ -97,7 +100,7 @@ class Stepper:
             },
         )
 
-    def step_matrix(self, about: np.ndarray) -> PETSc.Mat:
+    def step_matrix(self, about: np.ndarray) -> Matrix:
         """M/dt − γA."""
         matrix = self.discrete.jacobian(about)
         matrix.scale(-self.scheme.gamma)
@@ -107,7 +110,13 @@ class Stepper:
     def _factorise(self, about: np.ndarray, exact: bool) -> dict[str, Operator]:
         discrete, gamma, matrix = self.discrete, self.scheme.gamma, self.step_matrix(about)
         # The scheme has order 2 with any A, so coupling that is not stiff may stay explicit.
-        matrix = decouple(discrete, matrix, self.dt, 0.5 * gamma / self.dt, about)
+        negligible = 0.5 * gamma / self.dt
+        if isinstance(matrix, Updated):
+            self._low_rank = LowRank(len(matrix.left), discrete.size)
+            self._low_rank.factors[..., : discrete.owned] = matrix.left, matrix.right
+            # These terms may cancel sparse ones, as where a mean is taken out to conserve a total.
+            matrix, negligible, exact = matrix.sparse, 0.0, True
+        matrix = decouple(discrete, matrix, self.dt, negligible, about)
         whole = matrix.copy() if discrete.model.forms.moving_boundary else matrix
         discrete.constrain(matrix)
         symmetric = is_symmetric(discrete, matrix)

@@ -68,7 +68,8 @@ class Sweeps:
         self.newton = None
         if stepper.implicit:
             jacobian = stepper.kernel(equations.jacobian, self._tapes)
-            self.newton = ImplicitStages(stepper, jacobian, start)
+            factors = [stepper.kernel(f, self._tapes) for term in equations.terms for f in term]
+            self.newton = ImplicitStages(stepper, jacobian, factors, start)
 
     def schedule(self, times: np.ndarray, noisy: int | None = None) -> None:
         """Step between `times`, with noise in the first `noisy` steps alone.
