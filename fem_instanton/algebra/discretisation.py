@@ -348,8 +348,10 @@ def _bring_boundary(
     for bc in model.forms.bcs:
         marked.x.array[bc.dof_indices()[0]] = 1
     # The interpolated indicator is 1 on a constrained facet, and nearly so on a chord of it.
+    # A finer mesh has no chords, but it has inner nodes that are as near.
     indicator, rows = move(marked), []
-    fixed = np.flatnonzero(indicator > 0.8).astype(np.int32)
+    finer = result and result.domain.layout.cell_count > model.domain.layout.cell_count
+    fixed = np.flatnonzero(indicator > (1 - 1e-6 if finer else 0.8)).astype(np.int32)
     if times is None or not model.forms.moving_boundary:
         times = np.zeros(1)
     for time in times:

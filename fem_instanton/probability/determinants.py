@@ -6,6 +6,7 @@ pairs the noise with the state is causal, and so has no trace in the Itô sense;
 is the Carleman–Fredholm determinant with the trace term of Schorlepp and Grafke (2025).
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -17,8 +18,11 @@ from ..runtime.errors import SolverError
 from ..runtime.parallel import Comm, dot, norm
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
+from .options import CONFIDENCE, DETERMINANTS
 
-_ZERO = 0.01  # a mesh pins a symmetry's zero mode at about this
+
+class NoMinimumError(SolverError):
+    """A path is stationary, but has cheaper neighbours, and so adds nothing to a rate."""
 
 
 @dataclass(frozen=True)
@@ -102,16 +106,21 @@ class Determinant:
     eigenvectors: list[np.ndarray]
 
 
-def determinant(a: Fluctuations, tolerance: float, most: int, fewest: int = 16) -> Determinant:
-    """The eigenvalues grow in number, up to `most`, until the error is within `tolerance`."""
+def determinant(
+    a: Fluctuations, tolerance: float, most: int, fewest: int = 16, effort: int = 1
+) -> Determinant:
+    """The eigenvalues grow in number, up to `most`, until the error is within `tolerance`.
+
+    After that the probes do, up to `effort` times as many.
+    """
     shape = a.sweeps.z.shape
     count, total = fewest, a.comm.allreduce(a.sweeps.z.size)
-    few = 128 if a.sweeps.discrete.is_sde else 16  # probes, which cost an SDE next to nothing
+    few = DETERMINANTS.sde_probes if a.sweeps.discrete.is_sde else DETERMINANTS.field_probes
     while True:
         count = min(count, most, total)
         eps = eigensolver(a.comm, a.product, shape, "prefactor_")
         eps.setDimensions(count, min(2 * count + 1, total))
-        eps.setTolerances(0.01 * tolerance / count, 200)
+        eps.setTolerances(DETERMINANTS.eigenvalue_share * tolerance / count, DETERMINANTS.restarts)
         run(eps)
         if eps.getConverged() < count:
             raise SolverError(f"SLEPc found only {eps.getConverged()} of {count} eigenvalues.")
@@ -121,16 +130,38 @@ def determinant(a: Fluctuations, tolerance: float, most: int, fewest: int = 16) 
             vectors.append(a.project(vector.array.reshape(shape)))
         eps.destroy()
         _require_minimum(1 - values.max())
-        tail, error = _tail(a, vectors, abs(values[-1]), 0 if count == total else max(count, few))
+        probes = 0 if count == total else max(count, few)
+        tail, error = _tail(a, vectors, abs(values[-1]), probes)
+        if count == most and (more := repeats(error, tolerance, effort)) > 1:
+            tail, error = _tail(a, vectors, abs(values[-1]), more * probes)
         if error <= tolerance or count == most:
             return Determinant(tail - 0.5 * np.log1p(-values).sum(), tail, error, values, vectors)
         # A doubling cuts the error by about as much as it does the last eigenvalue.
         cut = max(abs(values[count // 2 - 1]) / (abs(values[-1]) + 1e-300), 2)
-        count <<= int(np.clip(np.log(error / tolerance) / np.log(cut), 1, 3))
+        count <<= int(np.clip(np.log(error / tolerance) / np.log(cut), 1, DETERMINANTS.doublings))
 
 
 def signs(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     return 2.0 * random.integers(2, size=shape) - 1
+
+
+def repeats(error: float, tolerance: float, most: int) -> int:
+    """How many times the samples it takes to bring their `error` within `tolerance`."""
+    return math.ceil(min((error / tolerance) ** 2, most))
+
+
+def half_width(*samples: np.ndarray) -> float:
+    """That of the confidence interval for the sum of some independent samples' means.
+
+    Student's t has the degrees of freedom of Welch and Satterthwaite.
+    """
+    from scipy.special import stdtrit  # SciPy would be a third of every start-up
+
+    variances = np.array([sample.var(ddof=1) / len(sample) for sample in samples])
+    if not (total := variances.sum()):
+        return 0.0
+    degrees = 1 / sum((v / total) ** 2 / (len(s) - 1) for v, s in zip(variances, samples))
+    return float(stdtrit(degrees, (1 + CONFIDENCE) / 2) * total**0.5)
 
 
 def _tail(
@@ -154,16 +185,16 @@ def _tail(
     ]
     first, second = np.transpose(traces)
     logs = first / 2 + second / 4
-    error = 2 * logs.std(ddof=1) / len(logs) ** 0.5 + largest * second.mean() / 6
+    error = half_width(logs) + largest * second.mean() / 6
     return known + float(logs.mean()), float(error)
 
 
 def _stratonovich(a: Fluctuations) -> float:
     """∫ ⟨θ, ½ σ'σ⟩ dt. That drift is the second-order effect of a noise within one short step."""
     sweeps, discrete, theta = a.sweeps, a.sweeps.discrete, a.momentum()
-    short = 1e-6 / Scales(discrete, discrete.jacobian(sweeps.start)).rate
+    short = DETERMINANTS.short_step / Scales(discrete, discrete.jacobian(sweeps.start)).rate
     step = Sweeps(Stepper(discrete, "linear", short, sweeps.start, sweeps.stepper), sweeps.start, 1)
-    amplitude = 1e-3 * a.size * (sweeps.dts.sum() / short) ** 0.5
+    amplitude = DETERMINANTS.push * a.size * (sweeps.dts.sum() / short) ** 0.5
     random, (change, weighed), total = (
         np.random.default_rng(a.comm.rank),
         discrete.mass.createVecs(),
@@ -184,12 +215,12 @@ def _stratonovich(a: Fluctuations) -> float:
 
 
 def _require_minimum(curvature: float) -> None:
-    if curvature < -_ZERO:
-        raise SolverError(
+    if curvature < -DETERMINANTS.zero:
+        raise NoMinimumError(
             f"The action has a negative direction (curvature {curvature:.3g}), so this path is a "
             "saddle and no instanton. Solve again from another guess."
         )
-    if curvature < _ZERO:
+    if curvature < DETERMINANTS.zero:
         raise SolverError(
             f"The action has a zero mode (curvature {curvature:.2g}): a symmetry or a bifurcation "
             "makes a family of instantons, and the Gaussian prefactor does not apply."

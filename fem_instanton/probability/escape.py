@@ -1,9 +1,10 @@
-"""The weak-noise rate of one climb to a saddle.
+"""The weak-noise rate of one climb to a saddle, from the fluctuations about its path.
 
     k = ‖η̇‖ / 2π · [2 · action · det'(I − Π λ f'' Π)]^(−½) · exp(−action/ε)
 
 Here f is the coordinate along the saddle's unstable direction, and det' leaves out the shift in
-time. A continuous symmetry is left out too, and brings its orbit's length over √(2πε).
+time. A continuous symmetry that moves the path but not its start is left out too, and brings its
+orbit's length over √(2πε). One that moves the start changes nothing, as f does not feel it.
 """
 
 import math
@@ -11,83 +12,90 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..action.destinations import AtOrbit
 from ..action.grids import TimeGrid
 from ..action.horizon import settled
 from ..action.iterate import Iterate
 from ..action.journal import Journal
 from ..action.minimum import ExitProblem, MinimumAction, Observer
+from ..action.refinement import HALVED_STEP, richardson
 from ..action.retiming import Retiming
 from ..action.trajectory import Trajectory
-from ..algebra.discretisation import Discretisation
+from ..checks.residuals import block_norms
+from ..checks.symmetry import optimal_noise
 from ..domains.interpolation import in_time
-from ..dynamics.absorption import absorbs
-from ..dynamics.attractors import Saddle
-from ..dynamics.landscape import survey
-from ..dynamics.shifts import shifted
-from ..dynamics.spectrum import adjoint_mode
-from ..dynamics.tracking import EdgeTracker
+from ..dynamics.flow import Flow
+from ..dynamics.symmetries import Torus
 from ..runtime.errors import SolverError
-from ..runtime.parallel import bounds, dot, norm
+from ..runtime.parallel import dot, norm
 from ..stepping.sweeps import Sweeps
-from .determinants import Determinant, Fluctuations, Response, determinant, signs
-from .symmetries import images
-
-_TAILS = 3.0  # relaxation times that are added at each end, as a prefactor settles later in T
-_SILENT = 1e-9  # the share of the action that is left out at the end
-_PROBES = (6, 6, 4, 2)  # on each of the grids with ever finer steps
+from .determinants import (
+    Determinant,
+    Fluctuations,
+    Response,
+    determinant,
+    half_width,
+    repeats,
+    signs,
+)
+from .options import PATHS
 
 
 @dataclass(frozen=True)
 class Escape:
-    """k = exp(log_factor − action/ε) · ε^(−symmetries/2). `error` is relative."""
+    """k = exp(log_factor − action/ε) · ε^(−symmetries/2). `error` is that of `log_factor`."""
 
     action: float
     log_factor: float
     symmetries: int
     error: float
+    action_error: float
 
     def log_rate(self, epsilon: float) -> float:
         return self.log_factor - self.action / epsilon - self.symmetries / 2 * math.log(epsilon)
 
+    def log_error(self, epsilon: float) -> float:
+        return self.error + self.action_error / epsilon
 
-class Pass(Observer):
-    """The way from the attractor at `start` over the saddle at `edge`, towards `end`."""
+    def times(self, count: float) -> "Escape":
+        return replace(self, log_factor=self.log_factor + math.log(count))
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The relative `tolerance` of a rate at the noise strength `epsilon`, or else of its factor."""
+
+    tolerance: float
+    epsilon: float | None
+
+    def of_action(self, action: float) -> float:
+        """The relative error that an action may have."""
+        return PATHS.remainder * self.tolerance * (self.epsilon or math.inf) / action
+
+
+class NotOptimalError(SolverError):
+    """A path failed the check that its noise is the gradient of the unstable coordinate."""
+
+
+class PathFormula(Observer):
+    """The formula for the climb of a `problem`.
+
+    `slope` is that of f, and `approach` the rate at which the path nears the saddle.
+    """
+
+    check = "the noise along the path is optimal"
 
     def __init__(
         self,
-        discrete: Discretisation,
-        start: np.ndarray,
-        edge: np.ndarray,
-        end: np.ndarray,
+        flow: Flow,
+        problem: ExitProblem,
+        slope: np.ndarray,
+        approach: float,
+        torus: Torus,
         journal: Journal,
     ) -> None:
-        land = survey(discrete, start, edge)
-        self.flow, self.home, self.end, saddle = land.basins.flow, land.home, end, land.goal
-        bordering = isinstance(saddle, Saddle) and EdgeTracker(land.basins, land.home).bordering(
-            saddle
-        )
-        if not (isinstance(saddle, Saddle) and bordering):
-            raise SolverError("The result's edge state is no saddle of this model.")
-        if self.home.moments is not None:
-            raise SolverError("The start may sit anywhere, a zero mode that the formula lacks.")
-        rates = saddle.modes.values.real
-        if (rates[1:] > 0).any():
-            raise SolverError("The edge state has more than one unstable direction.")
-        self.saddle = saddle.state
-        self._approach = max(float(np.abs(rates[:2]).min()), rates[0] / 3)
-        self._slope = adjoint_mode(self.flow.drift, saddle.state, rates[0])
-        if absorbs(self.flow, saddle.state, rates[0], self.home.state):
-            raise SolverError("The noise vanishes at the edge, as it does at an extinction.")
-        problem = ExitProblem(
-            self.home,
-            self.home.orbit,
-            AtOrbit(rates[0], bordering.orbit),
-            bordering.time_scales,
-            2e-3,
-        )
+        self.flow, self.core, self._torus = flow, MinimumAction(flow, problem, self), torus
+        self._saddle_slope, self._slope, self._approach = slope, slope, approach
         self._journal, self._task = journal, "polishing the path"
-        self.core = MinimumAction(self.flow, problem, self)
 
     def swept(self) -> None:
         self._journal.sweeps += 1
@@ -100,58 +108,75 @@ class Pass(Observer):
 
     def given(self, trajectory: Trajectory, action: float) -> Iterate:
         times = trajectory.path.times - trajectory.path.times[0]
-        grid = TimeGrid(times, bool(np.ptp(np.diff(times)) > 1e-6 * times[1]))
+        grid = TimeGrid(times, not np.allclose(np.diff(times), times[1], atol=0))
         rows, z = trajectory.arrays(self.flow.template)
-        return Iterate(grid, rows, z, action, weight=200 * action / self._way**2)
+        way = float(self.flow.metric.norm(rows[-1] - rows[0]))
+        return Iterate(grid, rows, z, action, weight=PATHS.penalty * action / way**2)
 
-    @property
-    def _way(self) -> float:
-        return float(self.flow.metric.norm(self.saddle - self.home.state))
+    def tighten(self, accuracy: Accuracy, action: float, share: float = 1.0) -> None:
+        """Ask the optimiser for a `share` of the error that `accuracy` allows."""
+        limits = PATHS.action_share * accuracy.tolerance, accuracy.of_action(action)
+        tolerance = share * min(PATHS.first_tolerance, *limits)
+        self.core.problem = replace(self.core.problem, tolerance=tolerance)
 
-    def polished(self, iterate: Iterate, tolerance: float) -> Iterate:
-        """With longer ends, and a smaller gradient."""
-        grid, rates = iterate.grid, (-self.home.slowest.real, self._approach)
+    def polished(self, iterate: Iterate) -> Iterate:
+        """With longer ends."""
+        grid, rates = iterate.grid, (-self.core.home.slowest.real, self._approach)
         ends = [
-            np.minimum(grid.dts[i], 0.25 / rate) if grid.implicit else grid.dts[0]
+            np.minimum(grid.dts[i], PATHS.tail_step / rate) if grid.implicit else grid.dts[0]
             for i, rate in zip((0, -1), rates)
         ]
-        before, after = (
-            dt * np.arange(1, math.ceil(min(_TAILS / rate, 2 * grid.T) / dt) + 1)
-            for dt, rate in zip(ends, rates)
-        )
+        lengths = (min(PATHS.tails / rate, PATHS.longest_tail * grid.T) for rate in rates)
+        before, after = (dt * np.arange(1, math.ceil(T / dt) + 1) for dt, T in zip(ends, lengths))
         times = np.concatenate(
             [[0], before, before[-1] + grid.times[1:], before[-1] + grid.T + after]
         )
-        self.core.problem = replace(self.core.problem, tolerance=min(0.015 * tolerance, 2e-3))
         way = Retiming.waiting(grid, before[-1], after[-1])
         return self.core.retimed(iterate, [way], TimeGrid(times, grid.implicit))
 
-    def escape(self, iterate: Iterate, tolerance: float) -> tuple[Escape, list[np.ndarray]]:
-        """The rate of one path, and some states along each of its mirror images."""
+    def step_error(self, iterate: Iterate, accuracy: Accuracy) -> tuple[float, float]:
+        """The action less its limit for ever finer steps, and the error of that."""
+        self._task, action, limit = "halving the steps", iterate.action, None
+        for _ in range(PATHS.halvings):
+            coarse, iterate = iterate, self.core.on_grid(iterate, iterate.grid.halved())
+            last, limit = (
+                limit,
+                iterate.action - richardson(iterate.action, coarse.action, HALVED_STEP),
+            )
+            error = (
+                PATHS.remainder * abs(iterate.action - limit) if last is None else abs(limit - last)
+            )
+            if error < accuracy.of_action(action) * action:
+                break
+        assert limit is not None
+        return action - limit, error
+
+    def escape(self, iterate: Iterate, accuracy: Accuracy, steps: tuple[float, float]) -> Escape:
+        """The rate of one path and its shifted copies. `steps` is its `step_error`."""
+        action, self._slope = iterate.action, self._saddle_slope
         iterate, sweeps = self._while_noisy(iterate)
         a = self._fluctuations(iterate, sweeps)
-        if not dot(a.comm, a.removed[0], a.sweeps.z) > 0.99 * a.size:
-            raise SolverError("The path is not optimal enough for its fluctuations to be trusted.")
-        marks = np.searchsorted(
-            np.cumsum(a.sweeps.step_actions()), a.size**2 / 2 * np.array([0, 0.2, 0.5, 0.8])
-        )
-        path = np.vstack([iterate.path[marks], self.saddle])
-        theta = np.vstack([a.momentum()[marks], 0 * self.saddle])
-        mirrored = [move(path) for move in images(self.flow, path, theta, self.end)]
+        if not (cosine := dot(a.comm, a.removed[0], a.sweeps.z) / a.size) > PATHS.optimal:
+            raise NotOptimalError(
+                f"It failed the check that {self.check}: its cosine is {cosine:.3g}."
+            )
         eta = iterate.z / iterate.grid.dts[:, None] ** 0.5
         rise = np.gradient(eta, iterate.grid.middles, axis=0) * iterate.grid.dts[:, None] ** 0.5
         lengths = [a.remove(rise) / (2 * math.pi)]
-        lengths += [a.remove(orbit) / math.sqrt(2 * math.pi) for orbit in self._orbits(a, iterate)]
+        orbits, copies = self._orbits(a, iterate)
+        lengths += [self._flat(a, orbit) / math.sqrt(2 * math.pi) for orbit in orbits]
         self._task = "finding the determinant"
-        found = determinant(a, tolerance / 2, 64, 8)
+        tolerance = accuracy.tolerance
+        effort = PATHS.refining_effort if accuracy.epsilon else PATHS.effort
+        found = determinant(a, tolerance / 2, *PATHS.eigenvalues, effort)
         finer, error = self._finer_steps(a, iterate, found, tolerance / 2)
-        # Four times the probes can halve the error, which is worth it only if that settles it.
-        if math.hypot(found.error, error / 2) <= tolerance < math.hypot(found.error, error):
-            finer, error = self._finer_steps(a, iterate, found, tolerance / 2, effort=4)
-        log = np.log(lengths).sum() - math.log(a.size) + found.log + finer
-        return Escape(
-            iterate.action, log, len(lengths) - 1, math.hypot(found.error, error)
-        ), mirrored
+        if math.hypot(found.error, error) > tolerance:
+            effort = repeats(error, max(tolerance, found.error) / 2, effort)
+            finer, error = self._finer_steps(a, iterate, found, tolerance / 2, effort)
+        log = np.log(lengths).sum() + math.log(copies / a.size) + found.log + finer
+        error = math.hypot(found.error, error, PATHS.factor_per_action * steps[0] / action)
+        slack = PATHS.remainder * self.core.problem.tolerance * action
+        return Escape(action - steps[0], float(log), len(orbits), error, steps[1] + slack)
 
     def _while_noisy(self, iterate: Iterate) -> tuple[Iterate, Sweeps]:
         """Without a late stay at the saddle, which adds nothing but blows rounding errors up."""
@@ -159,7 +184,7 @@ class Pass(Observer):
         pushes, slopes, logs = sweeps.sensitivities(self._slope.copy())
         powers = sweeps.comm.allreduce(np.einsum("ni,ni->n", pushes, pushes))
         later = np.logaddexp.accumulate((np.log(powers + 1e-300) + 2 * logs)[::-1])[::-1]
-        if (steps := int((later > later[0] + math.log(_SILENT)).sum())) == grid.steps:
+        if (steps := int((later > later[0] + math.log(PATHS.silent)).sum())) == grid.steps:
             return iterate, sweeps
         self._slope = slopes[steps] / norm(sweeps.comm, slopes[steps])
         grid = TimeGrid(grid.times[: steps + 1], grid.implicit)
@@ -178,26 +203,38 @@ class Pass(Observer):
         self._slope = self._slope * np.sign(outward)
         return Fluctuations(sweeps, self._slope, flat=flat)
 
-    def _orbits(self, a: Fluctuations, iterate: Iterate) -> list[np.ndarray]:
-        """The noise's slope times the period, for each direction along which the action is flat."""
-        discrete, stepper, found = self.flow.discrete, self.flow.template, []
-        low, high = bounds(discrete.comm, discrete.mesh.geometry.x)
-        lengths, cells = high - low, discrete.domain.layout.cell_count
-        for axis in np.flatnonzero(discrete.domain.layout.periodic).tolist():
-            step = 0.02 * lengths[axis] / cells ** (1 / discrete.mesh.topology.dim)
-            slope = np.zeros_like(iterate.z)
-            for control, block in zip(stepper.controls, stepper.blocks):
-                if control.source.kind != "scalar":
-                    eta = control.noise(iterate.z[:, block], 1.0)
-                    there, back = (
-                        shifted(control.space, s * np.eye(3)[axis])(eta) for s in (step, -step)
-                    )
-                    slope[:, block] = control.whiten(there - back, 1.0) * lengths[axis] / (2 * step)
-            if (size := norm(a.comm, slope)) > 1e-2 * a.size:
-                unit = a.project(slope) / size
-                if abs(dot(a.comm, unit, a.product(unit)) - 1) < 0.1:
-                    found.append(slope)
-        return found
+    def _orbits(self, a: Fluctuations, iterate: Iterate) -> tuple[list[np.ndarray], float]:
+        """The noise's change in a turn of each symmetry that moves the path but not its start.
+
+        Also the number of such orbits that leave the start, over how often each is covered.
+        """
+        torus, home, slopes = self._torus, self.core.home.state, []
+        moving, home_covers = torus.orbit(home[None])
+        generators, covers = torus.orbit(self.marks(iterate), moving)
+        for generator in generators[len(moving) :]:
+            step = torus.small_step(direction := torus.fixing(home, moving, generator))
+            rows = (iterate.path[1:] + iterate.path[:-1]) / 2, a.momentum()
+            there, back = (
+                optimal_noise(self.flow.template, *(torus.moved(r, s * direction) for r in rows))
+                for s in (step, -step)
+            )
+            slopes.append((there - back) * iterate.grid.dts[:, None] ** 0.5 / (2 * step))
+        return slopes, home_covers / covers
+
+    def marks(self, iterate: Iterate) -> np.ndarray:
+        """A few states along a path, from its start on."""
+        spent = np.cumsum(self.flow.metric.sum(np.einsum("ni,ni->n", iterate.z, iterate.z)))
+        return iterate.path[np.searchsorted(spent, spent[-1] * np.array(PATHS.marks))]
+
+    def _flat(self, a: Fluctuations, slope: np.ndarray) -> float:
+        """Take a symmetry's direction out of the fluctuations. Returns its length."""
+        unit = a.project(slope) / norm(a.comm, a.project(slope))
+        if not abs(curvature := 1 - dot(a.comm, unit, a.product(unit))) < PATHS.flat:
+            raise SolverError(
+                f"The mesh pins a path that should be free to move (curvature {curvature:.2g}). "
+                "Use more cells."
+            )
+        return a.remove(slope)
 
     def _finer_steps(
         self,
@@ -209,44 +246,62 @@ class Pass(Observer):
     ) -> tuple[float, float]:
         """What the noise within the steps adds to the logarithm, and the error of that.
 
-        Probes are refined along with the steps, and the gains are extrapolated. They halve with
-        the step; under a noise that is white in space or acts on a boundary, with its square root.
+        Probes are refined along with the steps, and the gains are extrapolated.
         """
-        discrete, random = self.flow.discrete, np.random.default_rng(a.comm.rank + 1)
-        forms = discrete.model.forms
-        white = any(source.kind == "white" for source in forms.sources)
-        white |= any(i.integral_type() != "cell" for i in forms.forcing.integrals())
+        random, shape = np.random.default_rng(a.comm.rank + 1), self._expected_gains(iterate)
         # Small eigenvalues gain as much as any, so those that are known stay in the probes.
-        large = [v for v, value in zip(found.eigenvectors, found.eigenvalues) if abs(value) > 0.1]
-        counts = [effort * count for count in _PROBES]
+        large = [v for v, x in zip(found.eigenvectors, found.eigenvalues) if abs(x) > PATHS.large]
+        counts = [effort * count for count in PATHS.probes]
         probes = [a.project(signs(random, iterate.z.shape), large) for _ in range(counts[0])]
 
         def log_of(response: Response) -> float:
             return float(response.traces(a.comm) @ [1 / 2, 1 / 4])
 
         values, flat = [log_of(a.probed(probe)) for probe in probes], a.removed[1:]
-        gains, variance, totals = [], 0.0, [0.0]
-        for count in counts:
+        gains: list[np.ndarray] = []
+        totals = [0.0]
+        for level, count in enumerate(counts):
             iterate, flat = _halved(iterate), [_refined(z) for z in flat]
             self._task = f"refining the trace, on {iterate.grid.steps} steps"
             fine = self._fluctuations(iterate, self._holding(iterate), *flat)
             changes = np.zeros(count)
             for k in range(count):
                 smooth = fine.probed(_refined(probes[k]))
-                rough = fine.probed(_refined(signs(random, probes[k].shape), -1))
+                within = fine.probed(_refined(signs(random, probes[k].shape), -1))
                 # The two parts are weighed apart, as their cross terms are only noise.
-                changes[k] = log_of(smooth) + log_of(rough) - values[k]
-                probes[k], values[k] = (both := smooth + rough).dz, log_of(both)
-            gains.append(changes.mean())
-            variance += changes.var(ddof=1) / count
-            stiff = self.flow.scales.rate * iterate.grid.dts.min() > 1
-            ratio = 0.5**0.5 if white and stiff else 0.5
-            totals.append(sum(gains) + gains[-1] * ratio / (1 - ratio))
-            noise = variance + changes.var(ddof=1) / count * ((1 - ratio) ** -2 - 1)
-            error = abs(totals[-1] - totals[-2]) + 2 * noise**0.5
-            if error < tolerance:
+                changes[k] = log_of(smooth) + log_of(within) - values[k]
+                probes[k], values[k] = (both := smooth + within).dz, log_of(both)
+            terms = [*gains, changes * shape[level:].sum() / shape[level]]
+            gains.append(changes)
+            totals.append(sum(term.mean() for term in terms))
+            change, scatter = abs(totals[-1] - totals[-2]), half_width(*terms)
+            if change + scatter < tolerance or (level > 1 and change < scatter):
                 break
-        return totals[-1], error
+        return totals[-1], change + scatter
+
+    def _expected_gains(self, iterate: Iterate) -> np.ndarray:
+        """What each halving of the step adds, up to a factor. The last entry has all further ones.
+
+        It adds variance to the modes that are about as fast as the step. For each mode that goes
+        nearly as its squared response to the noise in one step of 1/√3 times the length. So gains
+        halve in the end, but fall far more slowly while the noise stirs yet faster modes.
+        """
+        flow, discrete, (start, _, middle, _) = self.flow, self.flow.discrete, self.marks(iterate)
+        change = discrete.jacobian(middle) - discrete.jacobian(start)
+        nonlinear = block_norms(discrete, change).any(axis=0) & discrete.evolving
+        felt = (nonlinear if nonlinear.any() else discrete.evolving)[discrete.field_of]
+        spent = flow.metric.sum(np.einsum("ni,ni->n", iterate.z, iterate.z))
+        dt = math.exp(np.average(np.log(iterate.grid.dts), weights=spent))
+        halvings = math.ceil(math.log2(PATHS.resolved * flow.scales.rate * dt))
+        random, gains = np.random.default_rng(discrete.comm.rank), []
+        pushes = signs(random, (PATHS.responses, 2, iterate.z.shape[1])) * [[0], [1]]
+        for level in range(1, 1 + max(halvings, len(PATHS.probes) + 1)):
+            sweeps = flow.held_at(middle, 2 * dt / 2**level / 3**0.5)
+            responses = felt * np.array([sweeps.tangent(push)[0] for push in pushes])
+            gains.append(flow.metric.dot(responses, responses).sum())
+        if not np.min(gains) > 0:
+            gains = list(0.5 ** np.arange(len(gains)))
+        return np.append(gains[:-1], 2 * gains[-1])
 
 
 def _refined(z: np.ndarray, sign: int = 1) -> np.ndarray:

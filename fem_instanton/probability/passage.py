@@ -191,8 +191,8 @@ def _runs(
         for ito in (False, model.forms.calculus == "ito")
     )
     assert quiet and noisy
-    path, theta = (carry(comm, series, quiet.space) for series in (result.path, result.theta))
-    assert path and theta
+    path = carry(comm, result.path, quiet.space)
+    assert path
     with together(comm):
         land = survey(quiet, start := quiet.state(first[0]), None)
         # Progress is what the noise finds hard, so each field is measured by its fluctuations.
@@ -215,9 +215,7 @@ def _runs(
         tape = 16 * stride * looks[1] * noisy.size
         require_memory(noisy.comm, tape, f"The time step {dt:.3g}", "Use a larger dt.")
         short, long = (Sweeps(stepper, start, stride * count) for count in looks)
-        runs = Runs(
-            short, long, stride, epsilon, progress_along(flow, path.array, theta.array, event)
-        )
+        runs = Runs(short, long, stride, epsilon, progress_along(flow, path.array, event))
     return runs
 
 

@@ -4,74 +4,109 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..action.journal import Journal
 from ..action.supervisor import supervised
-from ..action.trajectory import Trajectory, interpolated, spaces_on
-from ..algebra.discretisation import Discretisation, discretise
+from ..action.trajectory import interpolated, spaces_on
+from ..algebra.discretisation import discretise
 from ..algebra.equations import Equations
 from ..dynamics.placed import require_model
 from ..pictures.sheet import figure
 from ..placement.cleanup import petsc_cleanup
 from ..placement.ranks import place, ranks_for
-from ..results.transition import Leg, Transition
+from ..results.transition import Transition
 from ..runtime.errors import InputError, SolverError, positive
 from ..runtime.files import File
 from ..runtime.parallel import Comm, in_step, warn
-from ..series.frames import Frames, rows_between
+from ..series.frames import rows_between
 from ..statement.model import Model
-from .escape import Escape, Pass
-from .kinks import KINK, crosses_a_kink
-from .network import RIVAL, Detours, Link, log_passage_time
-from .passage import Passage, has_likely_detour, require_transition
-
-_SAMPLE = " `passage_time` samples the mean time, and needs no such formula."
+from .continuum import Continuum, on_each_mesh
+from .escape import Accuracy, Escape
+from .network import Link, log_changes, log_passage_time
+from .options import MESHES, NETWORK
+from .passage import Passage, require_transition
+from .routes import SAMPLE, Findings, LegGuess, Routes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rate:
     """The weak-noise law of a transition's mean time.
 
+    If `rate` was given an `epsilon`, it is the law in the limit of fine meshes and steps. If not,
+    it is that on the model's own mesh with the transition's action, to compare with samples.
+
     Attributes:
-        action: That of the transition.
-        error: The relative error of the factor before the exponential. It is that on the model's
-            mesh, and the action's own error comes on top, as action_error/ε.
+        action: That of the transition, or its limit.
+        error: The relative error of the mean time at `epsilon`. With none, that of the factor
+            before the exponential on the model's mesh; `interval` has the whole error.
         settled: Whether `error` is within the tolerance.
         mechanisms: For each leg, the number of paths whose rates were added, mirror images too.
+        epsilon: The strength of the noise for which the law was refined, or None.
+        checks: The names of the independent checks that it has passed.
+        notes: Sentences that say which time it gives, where other exits compete.
     """
 
     action: float
     error: float
     settled: bool
     mechanisms: tuple[int, ...]
+    epsilon: float | None
+    checks: tuple[str, ...]
+    notes: tuple[str, ...]
     _links: list[Link]  # the first is that of the first leg
+    _limits: list[Link]  # the same in the continuum
+    _obstacle: str  # to a better limit
     _comm: Comm
 
     def mean_time(self, epsilon: float) -> float:
         """The mean time from the start to the end, at the noise strength `epsilon`."""
-        log = self.log_mean_time(epsilon)
-        return math.exp(log) if log < 709 else math.inf
+        return _exp(self.log_mean_time(epsilon))
 
     def log_mean_time(self, epsilon: float) -> float:
         """Its natural logarithm, which does not overflow."""
         return log_passage_time(self._links, len(self.mechanisms), positive("epsilon", epsilon))
 
+    def interval(self, epsilon: float) -> tuple[float, float]:
+        """Bounds on the weak-noise mean time in the continuum, which hold `mean_time` too.
+
+        They cover the action's error over ε, the time step, the random probes and the mesh, but
+        not the formula's own error, which vanishes with ε. Where the mesh's error cannot be known,
+        they are 0 and infinity, and a warning says why.
+        """
+        own, legs = self.log_mean_time(epsilon), len(self.mechanisms)
+        log, error = (
+            log_passage_time(self._limits, legs, epsilon),
+            _log_error(self._limits, legs, epsilon),
+        )
+        if error == math.inf:
+            warn(MPI.COMM_SELF, f"The mean time in the continuum is not known. {self._obstacle}")
+        return _exp(min(own, log - error)), _exp(max(own, log + error))
+
     def __repr__(self) -> str:
-        state, legs = "" if self.settled else "NOT SETTLED. ", len(self.mechanisms)
-        error = f"+/- {self.error:.1%}"
+        error = f"+/- {self.error:.1%}" if self.error < math.inf else "with an unknown error"
+        error += f" at eps = {self.epsilon:g}" if self.epsilon else ""
+        return ". ".join(
+            [
+                f"{'' if self.settled else 'NOT SETTLED. '}{self._law(error)}",
+                *filter(None, [" ".join(self.notes)]),
+            ]
+        )
+
+    def _law(self, error: str) -> str:
+        legs = len(self.mechanisms)
         if sides := max(link.target for link in self._links) - legs:
-            return (
-                f"{state}Mean time of {legs} leg(s) and detours via {sides} attractor(s), {error}"
-            )
+            return f"Mean time of {legs} leg(s) and detours via {sides} attractor(s), {error}"
         if legs > 1:
-            return f"{state}Mean time of a chain of {legs} legs, {error}"
+            return f"Mean time of a chain of {legs} legs, {error}"
         first, *rivals = (link.escape for link in self._links)
         power = f" eps^{first.symmetries / 2:g}" if first.symmetries else ""
-        law = f"{np.exp(-first.log_factor):.4g}{power} exp({first.action:.6g} / eps) {error}"
+        law = f"{_exp(-first.log_factor):.4g}{power} exp({first.action:.6g} / eps) {error}"
         if rivals:
-            return f"{state}Mean time {law}, shortened by {len(rivals)} other mechanism(s)"
-        return f"{state}Mean time {law}, from {self.mechanisms[0]} path(s)"
+            return f"Mean time {law}, shortened by {len(rivals)} other mechanism(s)"
+        return f"Mean time {law}, from {self.mechanisms[0]} path(s)"
 
     def plot(self, file: File | None = None, *, samples: Sequence[Passage] = ()) -> None:
         """Draw the Arrhenius plot, with the `samples` of `passage_time`. Collective."""
@@ -79,6 +114,7 @@ class Rate:
         low, high = (
             (inverse.min(), inverse.max()) if len(samples) else np.array([3, 20]) / self.action
         )
+        error = min(self.error, 1.0)  # an infinite band cannot be drawn
         line = np.linspace(0.8 * low, 1.1 * high, 100)
         with figure(file, comm=self._comm) as sheet:
             if not sheet:
@@ -96,7 +132,7 @@ class Rate:
                     inverse, times, bars, fmt="ko", markersize=4, capsize=3, label="sampled"
                 )
                 other.axhline(1, color="C3")
-                other.axhspan(1 - self.error, 1 + self.error, color="C3", alpha=0.2, linewidth=0)
+                other.axhspan(1 - error, 1 + error, color="C3", alpha=0.2, linewidth=0)
                 other.errorbar(
                     inverse, times / formula, bars / formula, fmt="ko", markersize=4, capsize=3
                 )
@@ -107,11 +143,22 @@ class Rate:
                 axes.locator_params(axis="x", nbins=4)
 
 
+def _exp(log: float) -> float:
+    with np.errstate(over="ignore"):
+        return float(np.exp(log))
+
+
+def _log_error(links: list[Link], legs: int, epsilon: float) -> float:
+    errors = [link.escape.log_error(epsilon) for link in links]
+    return float(log_changes(links, legs, epsilon, errors).sum())
+
+
 @petsc_cleanup(collect=True)
 def rate(
     model: Model,
     result: Transition,
     *,
+    epsilon: float | None = None,
     tolerance: float = 0.02,
     all_ranks: bool = False,
     progress: bool = True,
@@ -119,127 +166,137 @@ def rate(
     """The weak-noise rate of the transition `result` of `model`, from steady states over saddles.
 
     Mirror images and other mechanisms add their rates, and the system may fall back or detour.
-    Where the formula does not hold, a `SolverError` says why. `tolerance` is the relative error to
-    aim for. A run of over two seconds prints its `progress`. Collective.
+    Where the formula does not hold, or a check fails, a `SolverError` says why. Collective.
+
+    Args:
+        epsilon: A strength of the noise. If it is given, the mesh and the steps are refined and
+            extrapolated until the mean time there meets the `tolerance`, or a warning says why not.
+            If not, the law is that on the model's own mesh.
+        tolerance: The relative error to aim for: of that mean time, or else of its factor.
+        progress: Whether a run of over two seconds prints its progress.
     """
     require_transition(require_model(model), result)
-    tolerance, comm = positive("tolerance", tolerance), model.domain.comm
-    for leg in result.legs:
-        if leg.kind == "event":
-            raise InputError(f"A rate is that of crossing a saddle, not of an event.{_SAMPLE}")
-        if (leg.start_kind, leg.kind) != ("steady state", "saddle"):
-            raise SolverError(
-                f"The formula needs a start and an edge that rest, and leg {leg.number + 1} goes "
-                f"from a {leg.start_kind} over a {leg.kind} edge.{_SAMPLE}"
-            )
-    ranks = ranks_for(model, model.domain.layout.cell_count, [], all_ranks)
+    tolerance, comm, legs = positive("tolerance", tolerance), model.domain.comm, len(result.legs)
+    epsilon = None if epsilon is None else positive("epsilon", epsilon)
+    _require_rest(result)
+    accuracy = Accuracy(math.log1p(tolerance) if epsilon else tolerance, epsilon)
     first = result.path.at(result.times[0])
-    discrete = discretise(Equations(model), place(model.domain, ranks), states=[first])
-    rivals = [o for o in result.others if o.action < RIVAL * result.legs[o.number].action]
-    last = rows_between(result.path, len(result.times) - 1, len(result.times))
-    given = [_Way.of(leg) for leg in (*result.legs, *rivals)], last
-    placed, found = interpolated(comm, given, spaces_on(discrete)), None
-    with supervised(comm, progress) as supervisor, in_step(comm):
-        if discrete and placed:
-            ways, end = placed[0], placed[1].array[0]
-            found = _network(discrete, ways, len(result.legs), end, tolerance, supervisor.journal)
-    links, mechanisms, uncounted, kinked = comm.bcast(found)
-    if uncounted and has_likely_detour(result):
-        warn(
-            comm,
-            "This is the mean time of the route alone. Other ways, in `result.others`, are as "
-            f"likely, and could not be counted. {uncounted}",
-        )
-    if kinked:
-        warn(comm, KINK)
-    error = max(link.escape.error for link in links)
-    law = Rate(result.action, error, error <= tolerance, mechanisms, links, comm)
+    with supervised(comm, progress) as supervisor:
+        found = _on_own_mesh(model, result, accuracy, all_ranks, supervisor.journal)
+        outline = comm.bcast(found and _Outline.of(found))
+        limits, obstacles = [], []
+        for n, needed in enumerate(_shares(outline.links, legs, accuracy)):
+            mechanism = found.channels[n].mechanism if found else None
+            limit = Continuum(model, first, mechanism, all_ranks, supervisor.journal).limit(needed)
+            limits.append(outline.counted(n, limit.escape))
+            if limit.escape.log_error(epsilon or math.inf) > needed.tolerance:
+                obstacles.append(limit.obstacle)
+    links, obstacle = outline.links, " ".join(dict.fromkeys(obstacles))
+    action, error = result.action, max(link.escape.error for link in links)
+    onward = [
+        [n for n, link in enumerate(links) if (link.origin, link.target) == (leg, leg + 1)]
+        for leg in range(legs)
+    ]
+    if epsilon:
+        links, error = limits, _exp(_log_error(limits, legs, epsilon)) - 1
+        action = sum(min(links[n].escape.action for n in ways) for ways in onward)
+    mechanisms = tuple(sum(outline.counts[n] for n in ways) for ways in onward)
+    law = Rate(
+        action,
+        error,
+        error <= tolerance,
+        mechanisms,
+        epsilon,
+        outline.checks,
+        outline.notes,
+        links,
+        limits,
+        obstacle,
+        comm,
+    )
+    for warning in outline.warnings:
+        warn(comm, warning)
     if not law.settled:
         rough = " In 2D and 3D, white noise may be too rough for a mean time to converge."
-        warn(comm, f"{law}.{rough if model.domain.mesh.topology.dim > 1 else ''}")
+        why = f" {obstacle}" if epsilon else rough * (model.domain.mesh.topology.dim > 1)
+        warn(comm, f"{replace(law, notes=())}.{why}")
     return law
 
 
-@dataclass(frozen=True)
-class _Way:
-    """A leg on any mesh."""
+def _require_rest(result: Transition) -> None:
+    for leg in result.legs:
+        if leg.kind == "event":
+            raise InputError(f"A rate is that of crossing a saddle, not of an event.{SAMPLE}")
+        if (leg.start_kind, leg.kind) != ("steady state", "saddle"):
+            raise SolverError(
+                f"The formula needs a start and an edge that rest, and leg {leg.number + 1} goes "
+                f"from a {leg.start_kind} over a {leg.kind} edge.{SAMPLE}"
+            )
 
-    number: int
-    action: float
-    images: int
-    same_end: bool
-    trajectory: Trajectory
-    edge: Frames
+
+def _on_own_mesh(
+    model: Model, result: Transition, accuracy: Accuracy, all_ranks: bool, journal: Journal
+) -> Findings | None:
+    """None on the ranks that take no part."""
+    comm, legs = model.domain.comm, result.legs
+    domain = place(model.domain, ranks_for(model, model.domain.layout.cell_count, [], all_ranks))
+    discrete = discretise(Equations(model), domain, states=[result.path.at(result.times[0])])
+    rivals = [o for o in result.others if o.action < NETWORK.rival * legs[o.number].action]
+    last = rows_between(result.path, len(result.times) - 1, len(result.times))
+    given = [LegGuess.of(leg) for leg in (*legs, *rivals)], last
+    placed, found = interpolated(comm, given, spaces_on(discrete)), None
+    with in_step(comm):
+        if discrete and placed:
+            accuracy = accuracy if discrete.is_sde else on_each_mesh(accuracy)
+            climbs, end = placed[0], placed[1].array[0]
+            found = Routes(discrete, climbs, len(legs), end, accuracy, journal).collect()
+    return found
+
+
+@dataclass(frozen=True)
+class _Outline:
+    """What every rank knows of the findings."""
+
+    links: list[Link]
+    counts: list[int]
+    doubts: list[float]  # what unverified images could add to the logarithm of each rate
+    checks: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: list[str]
 
     @classmethod
-    def of(cls, leg: Leg) -> "_Way":
-        assert leg.edge
-        edge = Frames(leg.path.space, np.zeros(1), leg.edge.x.array[None], leg.path.names)
-        climb = Trajectory(leg.path, dict(leg.noise))
-        return cls(leg.number, leg.action, leg.images, leg.same_end, climb, edge)
-
-
-def _network(
-    discrete: Discretisation,
-    climbs: list[_Way],
-    legs: int,
-    end: np.ndarray,
-    tolerance: float,
-    journal: Journal,
-) -> tuple[list[Link], tuple[int, ...], str, bool]:
-    """The links, each leg's number of paths, why detours are left out, and if a kink is crossed."""
-    route, links, counts, uncounted = climbs[:legs], [], [], ""
-    places = [*(climb.trajectory.path.array[0] for climb in route), end]
-    for n in range(legs):
-        ways = [climb for climb in climbs if climb.number == n and climb.same_end]
-        escapes, count = _onward(discrete, ways, places[n], places[n + 1], tolerance, journal)
-        links += [Link(n, n + 1, escape) for escape in escapes]
-        counts.append(count)
-        if n + 1 < legs:
-            way = Pass(discrete, places[n + 1], route[n].edge.array[0], places[n], journal)
-            escape, mirrored = way.escape(way.polished(way.found(), tolerance), tolerance)
-            links += [Link(n + 1, n, escape)] * len(mirrored)
-    if aside := [climb for climb in climbs if not climb.same_end]:
-        try:
-            detours = Detours(discrete, places, [leg.action for leg in route], tolerance, journal)
-            links += detours.through([(climb.number, climb.edge.array[0]) for climb in aside])
-        except (SolverError, InputError) as error:
-            uncounted = str(error)
-    kinked = any(
-        crosses_a_kink(discrete, leg.trajectory.path.array, leg.trajectory.path.times)
-        for leg in route
-    )
-    return links, tuple(counts), uncounted, kinked
-
-
-def _onward(
-    discrete: Discretisation,
-    climbs: list[_Way],
-    start: np.ndarray,
-    end: np.ndarray,
-    tolerance: float,
-    journal: Journal,
-) -> tuple[list[Escape], int]:
-    """The escapes of a leg and then of its rivals, and the number of their paths."""
-    escapes: list[Escape] = []
-    seen: list[np.ndarray] = []
-    for climb in climbs:
-        try:
-            way = Pass(discrete, start, climb.edge.array[0], end, journal)
-            if any(way.flow.metric.peak(way.saddle - path[-1]) < 0.02 for path in seen):
-                continue  # a mirror image of one that is counted
-            iterate = way.polished(way.given(climb.trajectory, climb.action), tolerance)
-            escape, mirrored = way.escape(iterate, tolerance)
-        except SolverError as error:
-            if escapes:  # a dearer path that is no minimum adds nothing
-                continue
-            number = climb.number + 1
-            raise SolverError(f"Leg {number} has no weak-noise rate. {error}{_SAMPLE}") from None
-        count = len(mirrored) if escape.symmetries else max(len(mirrored), climb.images)
-        seen += mirrored + mirrored[:1] * (count - len(mirrored))
-        # A leg keeps the result's action, and a rival's is now better than the result's.
-        action = escape.action if escapes else climb.action
-        escapes.append(
-            replace(escape, action=action, log_factor=escape.log_factor + math.log(count))
+    def of(cls, found: Findings) -> "_Outline":
+        channels = found.channels
+        checks = dict.fromkeys(name for c in channels for name in c.mechanism.checks)
+        outline = cls(
+            [Link(c.origin, c.target, c.mechanism.escape) for c in channels],
+            [c.count for c in channels],
+            [math.log(max(c.met / c.count, 1)) for c in channels],
+            tuple(checks),
+            tuple(found.notes),
+            found.warnings,
         )
-    return escapes, len(seen)
+        # A leg keeps the transition's action, and that of another way is now better than its.
+        own = (
+            replace(c.mechanism.escape, action=c.action or c.mechanism.escape.action)
+            for c in channels
+        )
+        return replace(outline, links=[outline.counted(*pair) for pair in enumerate(own)])
+
+    def counted(self, n: int, escape: Escape) -> Link:
+        """The link `n`, if each of its mirror images has the rate `escape`."""
+        escape = replace(escape.times(self.counts[n]), error=escape.error + self.doubts[n])
+        return replace(self.links[n], escape=escape)
+
+
+def _shares(links: list[Link], legs: int, accuracy: Accuracy) -> list[Accuracy]:
+    """What each link must meet. One that matters less to the mean time may be rougher."""
+    if not accuracy.epsilon:
+        return [accuracy] * len(links)
+    tolerance = accuracy.tolerance
+    weights = log_changes(links, legs, accuracy.epsilon, [tolerance] * len(links)) / tolerance
+    loosest, roots = max(MESHES.loosest, tolerance), np.sqrt(weights)
+    with np.errstate(divide="ignore"):
+        return [
+            replace(accuracy, tolerance=min(t, loosest)) for t in tolerance / (roots * roots.sum())
+        ]

@@ -8,14 +8,16 @@ from ..action.penalties import EventPenalty
 from ..dynamics.flow import Flow
 from ..dynamics.shifts import shifted
 from ..runtime.parallel import bounds
+from .options import IMAGES
 from .splitting import Score
-from .symmetries import images
+from .symmetries import Symmetries
 
-_KNOTS, _SHIFTS = 48, 24
+_KNOTS = 48  # along an SDE's path; a field, whose score costs more, has a third
+_SHIFTS = 24  # copies along a ring, which are then nearer than a droplet is wide
 _ARRIVED = 0.95  # of the path's length
 
 
-def progress(flow: Flow, path: np.ndarray, theta: np.ndarray, event: EventPenalty | None) -> Score:
+def progress(flow: Flow, path: np.ndarray, event: EventPenalty | None) -> Score:
     """The share of the length of `path` up to its nearest point, or that of an image of it.
 
     It is infinite where the `event` has happened, or else near the end of the path.
@@ -24,8 +26,9 @@ def progress(flow: Flow, path: np.ndarray, theta: np.ndarray, event: EventPenalt
     way = np.append(0, np.cumsum(metric.norm(np.diff(path, axis=0))))
     count = _KNOTS if flow.discrete.is_sde else _KNOTS // 3
     marks = np.unique(np.searchsorted(way, np.linspace(0, way[-1], count + 1)))
-    knots, momenta = path[marks], theta[marks.clip(0, len(theta) - 1)]
-    copies = _shifted(flow, [move(knots) for move in images(flow, knots, momenta, path[-1])])
+    images = Symmetries(flow, path[0], path[-1]).images(path[marks], path[-1]).onward
+    near = IMAGES.alike * metric.norm(path[-1] - path[0])
+    copies = _shifted(flow, [image for image in images if metric.norm(image[0] - path[0]) < near])
     starts = np.vstack([copy[:-1] for copy in copies]) - path[0]
     chords = np.vstack([np.diff(copy, axis=0) for copy in copies])
     shares = way[marks] / way[-1]
@@ -59,7 +62,7 @@ def _shifted(flow: Flow, copies: list[np.ndarray]) -> list[np.ndarray]:
     for axis in axes:
         distances = np.linspace(0, lengths[axis], _SHIFTS // len(axes) ** 2, endpoint=False)[1:]
         moves = [shifted(discrete.space, distance * np.eye(3)[axis]) for distance in distances]
-        if flow.metric.norm(moves[len(moves) // 2](ends[:1]) - ends[0]).max() < 0.02 * size:
+        if flow.metric.norm(moves[len(moves) // 2](ends[:1]) - ends[0]).max() < IMAGES.alike * size:
             copies = copies + [move(copy) for move, copy in itertools.product(moves, copies)]
     return copies
 
