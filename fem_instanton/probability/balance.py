@@ -170,7 +170,8 @@ def find_balance(
 ) -> Balance | None:
     """None unless J (a/2 + q)ᵀ is symmetric at random states, for one q. Collective."""
     discrete = random.discrete
-    if (covariance := _covariance(discrete)) is None:
+    is_sparse = isinstance(discrete.jacobian(random.states[0]), PETSc.Mat)
+    if not is_sparse or (covariance := _covariance(discrete)) is None:
         return None
     system, count = _System(discrete, covariance), discrete.count
     tests = system.whole(random.tests(max(BALANCE.tests, count + 1))) * system.evolving

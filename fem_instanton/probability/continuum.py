@@ -188,7 +188,7 @@ class Continuum:
         action, action_error = extrapolate(spacings, [e.action for e in escapes], orders[0])
         log, error = extrapolate(spacings, [e.log_factor for e in escapes], orders[1])
         action_error += max(e.action_error for e in escapes)  # the steps are the same on all
-        error = math.hypot(error, self._scatter())
+        error = math.hypot(error, self._scatter(), min(MESHES.least, self._accuracy.tolerance / 4))
         return replace(
             escapes[0], action=action, log_factor=log, error=error, action_error=action_error
         )

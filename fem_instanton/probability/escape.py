@@ -287,7 +287,8 @@ class PathFormula(Observer):
         halve in the end, but fall far more slowly while the noise stirs yet faster modes.
         """
         flow, discrete, (start, _, middle, _) = self.flow, self.flow.discrete, self.marks(iterate)
-        change = discrete.jacobian(middle) - discrete.jacobian(start)
+        change = discrete.jacobian(middle)
+        change.axpy(-1, discrete.jacobian(start))
         nonlinear = block_norms(discrete, change).any(axis=0) & discrete.evolving
         felt = (nonlinear if nonlinear.any() else discrete.evolving)[discrete.field_of]
         spent = flow.metric.sum(np.einsum("ni,ni->n", iterate.z, iterate.z))

@@ -95,6 +95,7 @@ class MeshOptions:
     exact_meshes: int = 4  # which are cheap, and show the order of convergence twice
     probe_share: float = 1 / 3  # of the tolerance, as extrapolation multiplies an error by √5
     remainder: float = 1 / 2  # of a correction of known order, or of its change: what is left
+    least: float = 1e-3  # error of a limit, unless less is asked for: two can agree by chance
     contraction: float = 0.75  # between the ratios 1/2 of first order and 1 of a divergence
     loosest: float = 0.2  # the tolerance for a rate that hardly matters to the mean time
 
