@@ -23,6 +23,7 @@ dependencies:
   - pyvista>=0.46
   - scipy
   - setuptools>=77
+  - sqlite>=3.40  # an older one, which pyvista allows, overwrites the library that Python needs
   - threadpoolctl
   # Tests, checks and the manual. The checkers are pinned, as their verdicts change by release.
   - furo

@@ -37,6 +37,7 @@ requirements:
     - pyvista >=0.46
     - scipy
     - setuptools
+    - sqlite >=3.40  # an older one, which pyvista allows, overwrites the library that Python needs
     - threadpoolctl
 
 tests:
