@@ -2,11 +2,12 @@
 
 import math
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import solve
+from support import demo, solve
 
 import fem_instanton as fi
 from fem_instanton.action.findings import digest
@@ -189,3 +190,78 @@ def test_an_integral_may_not_fix_a_free_constant():
     model = fi.Model(state, drift=drift, forcing=fi.white_noise(domain) * v * dx, mass=a * v * dx)
     with pytest.raises(fi.InputError, match="up to a constant"):
         fi.simulate(model, 0, T=1, steps=10)
+
+
+@pytest.mark.slow
+def test_the_barrier_and_the_mean_time_with_a_potential():
+    """The energy has the term (∫u)² / 4, and Eyring and Kramers' determinants have closed forms."""
+    domain, u, v, dx = line(4)
+    model = heat(domain, u, v, u - u**3 - fi.integral(u * dx) / 2)
+    result = fi.transition(model, start=-0.7, end=0.7, progress=False)
+    assert result.converged and result.action == pytest.approx(1 / 8, rel=5e-3)
+    determinants = 0.5 * np.sin(1) / (np.sinh(0.5**0.5) / 0.5**0.5)
+    time = fi.rate(model, result, progress=False).mean_time(0.05)
+    assert time == pytest.approx(4 * np.pi * determinants**0.5 * np.exp(2.5), rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_coarser_meshes_carry_the_data_and_the_points_of_an_integral():
+    """A uniform noise keeps u uniform, so the drift is −u. The finest mesh counts as large."""
+    domain = fi.rectangle((0, 0), (1, 1), cells=(64, 64))
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, v, weight = fem.Function(space), ufl.TestFunction(space), fem.Function(space)
+    weight.interpolate(lambda x: x[0])
+    dx = domain.dx
+    pull = fi.integral(weight * u * dx) + fi.integral(domain.at(u / 2, (0.3, 0.4)))
+    drift = -(pull * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * dx
+    model = fi.Model(u, drift=drift, forcing=fi.scalar_noise(domain) * v * dx)
+    end = fi.Event(fi.integral(u * domain.ds("left")), threshold=1)
+    result = solve(fi.Problem(model, start=0, end=end, T=1, steps=40), levels=2)
+    assert result.action == pytest.approx(1 / (1 - np.exp(-2)), rel=1e-3)
+
+
+@pytest.mark.slow
+@SCHEMES
+def test_a_constant_flux_through_a_channel(scheme):
+    """A pressure gradient that balances the walls' drag turns any flow into Poiseuille's."""
+    domain = fi.rectangle((0, 0), (1, 1), cells=(3, 4), periodic="x")
+    cell = domain.mesh.basix_cell()
+    parts = basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("P", cell, 1)
+    space = fem.functionspace(domain.mesh, basix.ufl.mixed_element(parts))
+    state, (v, q), dx = fem.Function(space), ufl.TestFunctions(space), domain.dx
+    u, p = ufl.split(state)
+    drag = -fi.integral(u[0].dx(1) * ufl.FacetNormal(domain.mesh)[1] * domain.ds)
+    push = drag + 1e4 * (1 - fi.integral(u[0] * dx))
+    stokes = p * ufl.div(v) + q * ufl.div(u) - ufl.inner(ufl.grad(u), ufl.grad(v))
+    model = fi.Model(
+        state,
+        drift=(stokes + push * v[0]) * dx,
+        forcing=fi.scalar_noise(domain) * v[0] * dx,
+        mass=ufl.inner(u, v) * dx,
+        bcs=[domain.dirichlet(space.sub(0), side, 0.0) for side in ("bottom", "top")],
+    )
+    start = [1, lambda x: np.sin(2 * np.pi * x[0]), 0]
+    run = fi.simulate(model, start, T=1, steps=100, scheme=scheme)
+    assert run.sample([[0.5, 0.5]])[-1, 0] == pytest.approx([1.5, 0, 0], abs=1e-6)
+    assert fi.steady_state(model, 0).x.array.max() == pytest.approx(1.5)
+    assert fi.eigenvalues(model, run.at(1), count=1) == pytest.approx(-4 * np.pi**2, rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_active_field_against_heller_and_limmer(tmp_path):
+    """Their 65 points leave the action 0.13 % under the continuum's, and the rate 1.3 % over."""
+    summary, _ = demo("active_field", tmp_path, "--no-plot", "--cells", 24, "--tolerance", 5e-3)
+    assert summary["converged"] and summary["action"] == pytest.approx(0.049427, rel=5e-3)
+    assert summary["rate"] == pytest.approx(4.651e-4, rel=0.07)
+
+
+def test_an_integral_in_the_forcing_is_read_in_the_models_calculus():
+    """du = (∫u) dW has the solution exp(W − t/2) for Itô, and exp(W) for Stratonovich."""
+    domain, u, v, dx = line(2)
+    forcing = fi.integral(u * dx) * fi.scalar_noise(domain) * v * dx
+    ends = []
+    for calculus in ("ito", "stratonovich"):
+        model = fi.Model(u, drift=-u.dx(0) * v.dx(0) * dx, forcing=forcing, calculus=calculus)
+        ends.append(fi.simulate(model, 1, T=1, steps=20_000, epsilon=1).sample([0.5])[-1, 0, 0])
+    assert np.log(ends[1] / ends[0]) == pytest.approx(0.5, abs=0.02)

@@ -16,7 +16,7 @@ class Updated:
         self.comm, self.size, self.sizes = sparse.comm, sparse.size, sparse.sizes
         self.createVecs, self.getOwnershipRange = sparse.createVecs, sparse.getOwnershipRange
         self.createVecLeft, self.createVecRight = sparse.createVecLeft, sparse.createVecRight
-        self.axpy, self.destroy = sparse.axpy, sparse.destroy
+        self.destroy = sparse.destroy
         self._sum = sparse.comm.tompi4py().allreduce
 
     def copy(self) -> "Updated":
@@ -25,6 +25,13 @@ class Updated:
     def scale(self, factor: float) -> None:
         self.sparse.scale(factor)
         self.left *= factor
+
+    def axpy(self, factor: float, other: "Matrix") -> None:
+        """`other` is sparse, or has the same terms. In a difference, equal ones cancel exactly."""
+        self.sparse.axpy(factor, sparse_part(other))
+        if isinstance(other, Updated):
+            self.left = np.vstack([self.left + factor * other.left, factor * other.left])
+            self.right = np.vstack([self.right, other.right - self.right])
 
     def diagonalScale(self, L: PETSc.Vec, R: PETSc.Vec) -> None:
         self.sparse.diagonalScale(L, R)
