@@ -11,6 +11,10 @@ from support import demo, solve
 
 import fem_instanton as fi
 from fem_instanton.action.findings import digest
+from fem_instanton.algebra.discretisation import discretise
+from fem_instanton.algebra.equations import Equations
+from fem_instanton.checks.residuals import times
+from fem_instanton.dynamics.linear import Drift
 
 SCHEMES = pytest.mark.parametrize("scheme", ["linear", "implicit"])
 
@@ -70,6 +74,24 @@ def test_the_spectrum(cells, rate):
     model, *_ = damped_mean(rate, cells)
     exact = sorted([-rate, -(np.pi**2), -4 * np.pi**2], reverse=True)
     assert fi.eigenvalues(model, 0, count=3) == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parallel
+def test_a_jacobian_is_the_drifts_derivative():
+    """For a quadratic drift, central differences are exact."""
+    domain, u, v, dx = line()
+    model = heat(domain, u, v, u * fi.integral(u * domain.ds("left")) + fi.integral(u**2 * dx))
+    discrete = discretise(Equations(model), domain, states=[u])
+    drift, random = Drift(discrete), np.random.default_rng(domain.comm.rank)
+    state, along, test = (drift.spread(row) for row in random.normal(size=(3, discrete.owned)))
+    change = (drift(state + along) - drift(state - along)) / 2
+    assert times(discrete.jacobian(state), along) == pytest.approx(change)
+    pulled = times(discrete.jacobian(state).transpose(), test)
+    defect = pulled @ along[drift.free] - change @ test[drift.free]
+    assert domain.comm.allreduce(defect) == pytest.approx(0, abs=1e-9)
+    twice = discrete.jacobian(state + along)
+    twice.axpy(1, discrete.jacobian(state - along))
+    assert times(twice, along) == pytest.approx(2 * change)
 
 
 @pytest.mark.parallel

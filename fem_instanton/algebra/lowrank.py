@@ -22,6 +22,12 @@ class Updated:
     def copy(self) -> "Updated":
         return Updated(self.sparse.copy(), self.left.copy(), self.right.copy())
 
+    def transpose(self) -> "Updated":
+        """In place."""
+        self.sparse.transpose()
+        self.left, self.right = self.right, self.left
+        return self
+
     def scale(self, factor: float) -> None:
         self.sparse.scale(factor)
         self.left *= factor
