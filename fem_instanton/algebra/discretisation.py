@@ -58,6 +58,7 @@ class Discretisation:
         self.is_sde = self.unknowns == self.count
         self.fixed = np.empty(0, np.int32)  # Dirichlet dofs, and a row of values for each time
         self.fixed_times, self.fixed_values = np.zeros(1), np.empty((1, 0))
+        self.period: float | None = None  # after which those rows repeat
         self._inner: WeakKeyDictionary[fem.Form, dict[Functional, fem.Form]] = WeakKeyDictionary()
 
     def space_of(self, symbol: ufl.Coefficient | ufl.Argument) -> fem.FunctionSpace:
@@ -83,6 +84,7 @@ class Discretisation:
         return values
 
     def boundary(self, times: np.ndarray) -> np.ndarray:
+        times = times % self.period if self.period else times
         return in_time(self.fixed_times, self.fixed_values, times)
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ class Landscape:
         """Take the fields' units from a path, where no end state gave them."""
         flow = self.basins.flow
         ranges = flow.discrete.sizes(np.ptp(path, axis=0))
-        units = _units(flow.discrete, ranges, self.fluctuations, flow.scales)
+        units = units_of(flow.discrete, ranges, self.fluctuations, flow.scales)
         flow.metric = Metric(flow.discrete, units, flow.metric.translations)
 
 
@@ -60,7 +60,10 @@ def survey(
     steps: StepOptions | None = None,
 ) -> Landscape:
     if not discrete.model.forms.autonomous:
-        raise InputError("A model that depends on time has no attractors to go between. Use solve.")
+        raise InputError(
+            "This model depends on time. If its forcing repeats, give `transition` the period, "
+            "as period=. If not, it has no attractors to go between: use solve."
+        )
     sizes = discrete.sizes(start) if end is None else discrete.sizes(end - start)
     if not sizes[discrete.evolving].any():
         sizes = discrete.sizes(start)
@@ -78,7 +81,7 @@ def survey(
     states += [goal.orbit.states] if isinstance(goal, Attractor) else []
     ranges = discrete.sizes(np.ptp(np.vstack(states), axis=0))
     fluctuations = np.sqrt(np.nan_to_num((responses**2).sum(0), posinf=0))
-    units = _units(discrete, ranges, fluctuations, scales)
+    units = units_of(discrete, ranges, fluctuations, scales)
     flow = Flow(discrete, home.state, Metric(discrete, units, translations), steps)
     level = np.log2(quick / OPTIONS.first_steps / flow.dt(StepSize(0)))
     flow.first = StepSize(int(np.clip(level, 0, OPTIONS.first_level)))
@@ -142,7 +145,7 @@ def _responses(flow: Flow, u: np.ndarray, time: float) -> np.ndarray:
     return np.array([sweeps.tangent(z)[0] for z in noises])
 
 
-def _units(
+def units_of(
     discrete: Discretisation, ranges: np.ndarray, fluctuations: np.ndarray, scales: Scales
 ) -> np.ndarray:
     """A field that has no way to go is measured by how much the noise stirs it."""

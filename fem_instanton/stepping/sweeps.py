@@ -159,11 +159,19 @@ class Sweeps:
         )
 
     def tangent(
-        self, dv: np.ndarray, steering: Steering | None = None, keep: bool = False
+        self,
+        dv: np.ndarray,
+        steering: Steering | None = None,
+        keep: bool = False,
+        start: np.ndarray | float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The change of the end state and of z along `dv`. `keep` prepares `second_adjoint`."""
+        """The change of the end state and of z along `dv`, and along a change of the `start`.
+
+        `keep` prepares `second_adjoint`.
+        """
         equations, dz = self.discrete.equations, np.empty_like(self.z)
         states = np.zeros((len(self.states) if keep else 3, self.discrete.size))
+        states[0] = start
         detas = [np.zeros_like(eta if keep else eta[:1]) for eta in self.etas]
         rows = self._record(states, equations.du, detas, equations.detas, keep)
         noise = loop().ffi.new("Tape *[]", [self._tapes[deta].c for deta in equations.detas])

@@ -8,6 +8,7 @@ from ..action.findings import Diagnostics, Findings, measured
 from ..action.iterate import Iterate
 from ..action.journal import Journal
 from ..action.minimum import OPTIONS
+from ..action.search import Search
 from ..action.status import ErrorBudget, Outcome, Shortfall, Status
 from ..action.trajectory import Trajectory
 from ..action.verdict import DOUBTFUL
@@ -57,7 +58,7 @@ class FoundRoute(Findings):
 
 
 @dataclass(frozen=True, eq=False)
-class _MeasuredClimb:
+class MeasuredClimb:
     """`z` is scaled to the action, of which the share `correction` is an estimate for the miss."""
 
     iterate: Iterate
@@ -119,9 +120,14 @@ def findings(search: ExitSearch, route: Route, checked: bool = True) -> FoundRou
     )
 
 
-def _measured(search: ExitSearch, exit: Exit) -> _MeasuredClimb:
+def _measured(search: ExitSearch, exit: Exit) -> MeasuredClimb:
     iterate = search.state[exit.name]
-    resumed = search.core(exit).resumed(iterate)
+    climb = measured_climb(search.core(exit).resumed(iterate), iterate)
+    search.state.climbs[exit.name].iterate = climb.iterate
+    return climb
+
+
+def measured_climb(resumed: Search, iterate: Iterate) -> MeasuredClimb:
     (diagnostics, theta, checks), standing = measured(resumed), resumed.standing
     z, share = (
         iterate.z * (iterate.action / standing.action) ** 0.5,
@@ -129,8 +135,8 @@ def _measured(search: ExitSearch, exit: Exit) -> _MeasuredClimb:
     )
     # The correction's own error has second order, and the Hessian is about the identity.
     left = (1 - share) ** 2 * iterate.action + diagnostics.residual**2 / 2
-    search.state.climbs[exit.name].iterate = iterate = iterate.with_error(optimiser=left)
-    return _MeasuredClimb(iterate, z, theta, diagnostics, 1 - share, standing.crossed, checks)
+    iterate = iterate.with_error(optimiser=left)
+    return MeasuredClimb(iterate, z, theta, diagnostics, 1 - share, standing.crossed, checks)
 
 
 def _descent(search: ExitSearch, exit: Exit, onward: np.ndarray | None) -> Orbit:
@@ -181,22 +187,29 @@ def _others(search: ExitSearch, route: Route) -> tuple[FoundLeg, ...]:
     )
 
 
-def _outcome(search: ExitSearch, route: Route, climbs: list[_MeasuredClimb]) -> Outcome:
-    errors = [climb.iterate.error for climb in climbs]
-    unknown = any(error.mesh is None for error in errors) and not search.flow.discrete.is_sde
-    error, action = ErrorBudget.sum(errors), sum(climb.iterate.action for climb in climbs)
-    settled_to = max(search.tolerance, ((error.horizon or 0) + (error.steps or 0)) / action)
-    outcome = Outcome(Status.CONVERGED, settled_to, error=error, coarser_failed=unknown)
+def _outcome(search: ExitSearch, route: Route, climbs: list[MeasuredClimb]) -> Outcome:
     lost = any(e.edge and not e.edge.recurs and not e.beyond for e in route.legs)
+    return outcome_of(climbs, search.tolerance, search.flow.discrete.is_sde, lost)
+
+
+def outcome_of(
+    climbs: list[MeasuredClimb], tolerance: float, is_sde: bool, lost: bool = False
+) -> Outcome:
+    """A route is `lost` if it crosses an edge to no attractor."""
+    errors = [climb.iterate.error for climb in climbs]
+    unknown = any(error.mesh is None for error in errors) and not is_sde
+    error, action = ErrorBudget.sum(errors), sum(climb.iterate.action for climb in climbs)
+    settled_to = max(tolerance, ((error.horizon or 0) + (error.steps or 0)) / action)
+    outcome = Outcome(Status.CONVERGED, settled_to, error=error, coarser_failed=unknown)
     if lost or not all(climb.crossed for climb in climbs):
         outcome = replace(outcome, shortfall=Shortfall(climbs[-1].diagnostics.end_miss, np.inf))
     for number, climb in enumerate(climbs):
-        if (status := _status(climb, search.tolerance)).failed:
+        if (status := _status(climb, tolerance)).failed:
             return replace(outcome, status=status, leg=number, max_iterations=OPTIONS.iterations)
     return outcome
 
 
-def _status(climb: _MeasuredClimb, tolerance: float) -> Status:
+def _status(climb: MeasuredClimb, tolerance: float) -> Status:
     iterate, allowed = climb.iterate, tolerance * climb.iterate.action
     if iterate.error.horizon is None or iterate.error.horizon > allowed + DOUBTFUL * iterate.action:
         return Status.HORIZON_UNSETTLED

@@ -9,11 +9,12 @@ from dolfinx import fem
 
 from ..action.destinations import AtLevel
 from ..action.findings import digest
-from ..algebra.discretisation import Discretisation, discretise, is_movable
+from ..algebra.discretisation import Discretisation, is_movable
 from ..algebra.equations import Equations
 from ..domains.domain import Domain
 from ..domains.fields import fields
 from ..domains.states import State, as_function
+from ..dynamics.forced.period import discretise_forced
 from ..placement.meshes import SMALL, MeshDescription, coarser_mesh, unknowns
 from ..placement.pool import TaskPool
 from ..placement.ranks import own_copy, place, ranks_for
@@ -26,8 +27,17 @@ from ..statement.problem import observable
 class Request:
     """The user's arguments, checked."""
 
-    def __init__(self, model: Model, start: State, end: State | Event, tolerance: float) -> None:
+    def __init__(
+        self,
+        model: Model,
+        start: State,
+        end: State | Event,
+        tolerance: float,
+        period: float | None = None,
+    ) -> None:
         self.model, self.tolerance = model, tolerance
+        # A forcing whose amplitude is a literal 0 has left the forms, and any period will do.
+        self.period = None if model.forms.autonomous else period
         space = model.state.function_space
         self.states = [as_function(space, start, "The start state")]
         self.level: AtLevel | None = None
@@ -39,9 +49,9 @@ class Request:
         model.forms.require_forcing()
 
     def parameters(self) -> dict[str, float]:
-        return {"tolerance": self.tolerance} | (
-            {"threshold": self.level.threshold} if self.level else {}
-        )
+        threshold = {"threshold": self.level.threshold} if self.level else {}
+        period = {"period": self.period} if self.period else {}
+        return {"tolerance": self.tolerance} | threshold | period
 
     def identity(self) -> dict[str, object]:
         """What a checkpoint must share with this request."""
@@ -64,7 +74,7 @@ class Request:
         ranks = ranks_for(model, (mesh or home.layout).cell_count, self.forms, share)
 
         def on(domain: Domain | None) -> Discretisation | None:
-            return discretise(equations, domain, self.forms, self.states)
+            return discretise_forced(equations, domain, self.forms, self.states, self.period)
 
         # Whole runs are shared out better than the cells of a mesh that is small enough to search.
         copied = mesh and not share and unknowns(model, mesh) <= SMALL

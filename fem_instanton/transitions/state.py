@@ -41,8 +41,11 @@ class SearchState:
 
     def core(self, name: str, problem: ExitProblem, flow: Flow | None = None) -> MinimumAction:
         """One that books its work under `name`. The iterates on another `flow` are not kept."""
+        return MinimumAction(flow or self.flow, problem, self.recorder(name, flow is None))
+
+    def recorder(self, name: str, keeps: bool = True) -> Observer:
         self.climbs.setdefault(name, ClimbState())
-        return MinimumAction(flow or self.flow, problem, _Recorder(self, name, flow is None))
+        return _Recorder(self, name, keeps)
 
     def begin(
         self, name: str, problem: ExitProblem, first: Callable[[MinimumAction], Iterate]

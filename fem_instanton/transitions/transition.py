@@ -16,6 +16,7 @@ from ..runtime.files import File
 from ..runtime.parallel import prepare
 from ..statement.ends import Event, Target
 from ..statement.model import Model
+from .forced.transition import forced_route
 from .request import Request
 from .sequence import MeshSequence
 
@@ -27,6 +28,7 @@ def transition(
     start: State,
     end: State | Event,
     tolerance: float = 5e-3,
+    period: float | None = None,
     checkpoint: File | None = None,
     checkpoint_interval: float = 60.0,
     resume: bool = False,
@@ -41,23 +43,29 @@ def transition(
     `solve`, and a result that is not to be trusted comes with a `ResultWarning` as there.
 
     Args:
-        model: The stochastic equation, which must not depend on time.
+        model: The stochastic equation. If it depends on time, it needs a `period`.
         start: A rough state. It is run to a steady state, a cycle or a travelling wave.
         end: Another such state; or a saddle; or an `Event`.
         tolerance: The relative error of the action to allow, from T and the time step.
+        period: That of a forcing. The states are then those at t = 0, each is run to a periodic
+            orbit, and the path crosses in the best phase.
     """
     require_model(model)
     if isinstance(end, Target):
         raise InputError("The end of a transition is a state or an Event. A Target is for solve.")
     comm = model.domain.comm
     prepare(comm)
-    request = Request(model, start, end, positive("tolerance", tolerance))
+    period = None if period is None else positive("period", period)
+    request = Request(model, start, end, positive("tolerance", tolerance), period)
     with (
         supervised(comm, progress, petsc_options, monitor) as supervisor,
         supervisor.checkpointing(comm, checkpoint, checkpoint_interval, resume, request.identity()),
         contextlib.ExitStack() as stack,
     ):
-        held = MeshSequence(request, supervisor, resume, all_ranks).run(stack)
+        if request.period:
+            held = forced_route(request, supervisor, resume, all_ranks, stack)
+        else:
+            held = MeshSequence(request, supervisor, resume, all_ranks).run(stack)
     found = interpolated(comm, held, own_spaces(model))
     assert found
     return found.result(

@@ -1,0 +1,1 @@
+"""Noise-free runs of a model whose forcing has a period."""

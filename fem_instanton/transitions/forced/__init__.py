@@ -1,0 +1,1 @@
+"""Transitions between the periodic orbits of a forced model."""

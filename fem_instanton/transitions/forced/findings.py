@@ -1,0 +1,169 @@
+"""A forced route as one path from t = 0, up and down, with its checks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...action.destinations import AtLevel
+from ...action.findings import Diagnostics
+from ...action.iterate import Iterate
+from ...action.trajectory import Trajectory
+from ...checks.forced import check_orbit, check_parting
+from ...checks.outcome import Check
+from ...checks.paths import across, check_event, check_steps
+from ...checks.replay import Replay
+from ...dynamics import attractors, tracking
+from ...dynamics.forced.floquet import carry_along
+from ...dynamics.forced.options import OPTIONS
+from ...dynamics.orbits import Orbit
+from ...runtime.errors import SolverError
+from ...series.frames import Frames
+from ..findings import FoundLeg, FoundRoute, MeasuredClimb, measured_climb, outcome_of
+from .search import ForcedExit, ForcedLeg, ForcedSearch
+
+_SLIVER = 1e-6  # of a step: a shorter wait is rounding
+
+
+@dataclass(frozen=True)
+class _Top:
+    """The edge `state` at the `time` when a climb ends, and the direction that leads on."""
+
+    time: float
+    state: np.ndarray
+    outward: np.ndarray
+
+
+def findings(search: ForcedSearch, legs: list[ForcedLeg]) -> FoundRoute:
+    flow, state, exits = search.strobe.flow, search.state, [leg.exit for leg in legs]
+    climbs = [_measured(exit, state[exit.name]) for exit in exits]
+    parts: list[Orbit] = []
+    for exit, climb in zip(exits, climbs):
+        iterate = state.climbs[exit.name].iterate = climb.iterate
+        wait = _wait(exit, iterate, sum(part.duration for part in parts))
+        parts += [wait, Orbit(iterate.grid.times, iterate.path), _descent(exit, iterate)]
+    whole, ends = Orbit.joined(parts), np.cumsum([len(part.times) - 1 for part in parts])
+    firsts, tops, lasts = ends[::3], ends[1::3], ends[2::3]
+    z, theta = (np.zeros((ends[-1], rows.shape[1])) for rows in (climbs[0].z, climbs[0].theta))
+    for climb, first, top in zip(climbs, firsts, tops):
+        z[first:top], theta[first:top] = climb.z, climb.theta
+    path = flow.project.report(whole.times, whole.states, z)
+    trajectory = Trajectory.of(flow.template, whole.times, path, z)
+    outcome = outcome_of(climbs, search.tolerance, flow.discrete.is_sde)
+    if outcome.valid:
+        checks = [check for climb in climbs for check in climb.checks]
+        for exit, first, top, last in zip(exits, firsts, tops, lasts):
+            stored = trajectory.part(range(first, last))
+            checks += _checks(exit, state[exit.name], stored, top - first)
+        outcome = replace(outcome, checks=tuple(checks))
+    middles, figures = (whole.times[1:] + whole.times[:-1]) / 2, climbs[-1].diagnostics
+    residual = max(climb.diagnostics.residual for climb in climbs)
+    return FoundRoute(
+        trajectory,
+        Frames(flow.discrete.space, middles, theta, flow.discrete.model.names, signed=True),
+        flow.frames(whole[-1:]) if exits[-1].beyond else None,
+        np.append(0, np.cumsum(flow.metric.sum(0.5 * np.einsum("ni,ni->n", z, z)))),
+        0.0,
+        Diagnostics(figures.end_miss, figures.multiplier, residual, None),
+        outcome,
+        tuple(
+            _leg(search, exit, number, exit, range(firsts[number], tops[number]))
+            for number, exit in enumerate(exits)
+        ),
+        tuple(
+            _leg(search, other, number, leg.exit, _trajectory(other, state[other.name]))
+            for number, leg in enumerate(legs)
+            for other in sorted(leg.others, key=search.action)
+        ),
+        state.work(),
+    )
+
+
+def _measured(exit: ForcedExit, iterate: Iterate) -> MeasuredClimb:
+    """What a better phase may still gain is part of the optimiser's error."""
+    climb = measured_climb(exit.core.resumed(iterate), iterate)
+    left = (iterate.error.optimiser or 0) + (climb.iterate.error.optimiser or 0)
+    return replace(climb, iterate=climb.iterate.with_error(optimiser=left))
+
+
+def _trajectory(exit: ForcedExit, iterate: Iterate) -> Trajectory:
+    times = iterate.phase + iterate.grid.times
+    return Trajectory.of(exit.core.flow.template, times, iterate.path, iterate.z)
+
+
+def _wait(exit: ForcedExit, iterate: Iterate, now: float) -> Orbit:
+    """At home, from `now` to the phase at which the climb starts."""
+    core, dt = exit.core, iterate.grid.dts[0]
+    duration = (iterate.phase - now + _SLIVER * dt) % core.period - _SLIVER * dt
+    times = np.linspace(0, duration, int(np.ceil(duration / dt - _SLIVER)) + 1)
+    return Orbit(times, core.orbit(core.problem.home, iterate.grid).at(now + times))
+
+
+def _top(exit: ForcedExit, iterate: Iterate) -> _Top:
+    core, strobe = exit.core, exit.core.strobe(iterate.grid)
+    assert core.edge
+    step = (round(iterate.phase / strobe.dt) + iterate.grid.steps) % strobe.steps
+    orbit, outward = core.orbit(core.edge, iterate.grid), core.edge.outward[None].copy()
+    carry_along(strobe, orbit, outward, step)
+    return _Top(step * strobe.dt, orbit.states[step], outward[0])
+
+
+def _descent(exit: ForcedExit, iterate: Iterate) -> Orbit:
+    """The noise-free way down from the top of a climb."""
+    if not exit.beyond:
+        return Orbit.resting(iterate.path[-1])
+    strobe, peak, top = (
+        exit.core.strobe(iterate.grid),
+        exit.core.flow.metric.peak,
+        _top(exit, iterate),
+    )
+    goal, first = exit.core.orbit(exit.beyond, iterate.grid), round(top.time / strobe.dt)
+    nudge = tracking.OPTIONS.nudge * min(1, peak(top.state - iterate.path[0]))
+    rows = [(top.state + nudge * top.outward / peak(top.outward))[None]]
+    for step in range(first, first + OPTIONS.patience * strobe.steps, OPTIONS.segment):
+        if peak(rows[-1][-1] - goal.states[step % strobe.steps]) < attractors.OPTIONS.arrived:
+            return Orbit(strobe.dt * np.arange(step - first + 1), np.vstack(rows))
+        run = strobe.run(rows[-1][-1], step)
+        home = exit.core.orbit(exit.core.problem.home, iterate.grid)
+        if run is None or peak(run[0] - home.states[step % strobe.steps]) < nudge / 2:
+            break
+        rows.append(run[1:])
+    raise SolverError("With finer steps, the way down from the edge state ends elsewhere.")
+
+
+def _checks(exit: ForcedExit, iterate: Iterate, stored: Trajectory, top: int) -> list[Check]:
+    """The leg's `stored` path climbs up to the row `top`, and then descends."""
+    core, times, path = exit.core, stored.path.times, stored.path.array
+    replay = Replay(core.flow.template, times[: top + 1], path[: top + 1])
+    orbits = (of for of in (core.problem.home, exit.beyond, core.edge) if of)
+    turns = [(o.times, o.states) for o in (core.orbit(of, iterate.grid) for of in orbits)]
+    checks = [check_steps(replay, times, path, stored.whitened(core.flow.template), top)]
+    checks += [check_orbit(replay, turn) for turn in turns]
+    if isinstance(level := core.problem.end, AtLevel):
+        core.flow.discrete.time.value = times[-1]
+        return [*checks, check_event(core.flow.discrete, level.observable, level.threshold, path)]
+    pairs = across(replay, path[top], _top(exit, iterate).outward)
+    return [*checks, check_parting(replay, pairs, times[top], (turns[0], turns[1]), np.ptp(times))]
+
+
+def _leg(
+    search: ForcedSearch,
+    exit: ForcedExit,
+    number: int,
+    chosen: ForcedExit,
+    climb: Trajectory | range,
+) -> FoundLeg:
+    iterate, edge, flow = search.state[exit.name], exit.core.edge, exit.core.flow
+    state = flow.discrete.centred(_top(exit, iterate).state[None].copy()) if edge else None
+    return FoundLeg(
+        action=iterate.action,
+        action_error=None if iterate.error.steps is None else iterate.error.total,
+        kind="cycle" if edge else "event",
+        unstable_rate=edge.rate if edge else None,
+        start_kind="cycle",
+        number=number,
+        same_end=chosen.beyond is exit.beyond,
+        images=1,
+        gradient_evaluations=(search.state.climbs[exit.name].sweeps + 1) // 2,
+        edge=None if state is None else flow.frames(Orbit.resting(state[0])),
+        climb=climb,
+    )
