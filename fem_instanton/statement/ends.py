@@ -52,7 +52,7 @@ class Event:
     Args:
         observable: A UFL functional of the model's state, such as `u**2 * domain.ds("right")`
             or `domain.at(u.dx(0), 0.5)`. A scalar expression is integrated over the domain; for an
-            SDE that is its value. One of `integral`s and constants alone is taken as it is.
+            SDE that is its value. One of integrals and constants alone is taken as it is.
         threshold: The value to reach.
         tolerance: The end miss |observable − threshold| to allow. The default is 1e-5 of the
             noise-free run's, or less if that would change the action by over 1e-4 of itself.
