@@ -167,11 +167,13 @@ class PathFormula(Observer):
         lengths += [self._flat(a, orbit) / math.sqrt(2 * math.pi) for orbit in orbits]
         self._task = "finding the determinant"
         tolerance = accuracy.tolerance
-        effort = PATHS.refining_effort if accuracy.epsilon else PATHS.effort
-        found = determinant(a, tolerance / 2, *PATHS.eigenvalues, effort)
+        most = PATHS.refining_effort if accuracy.epsilon else PATHS.effort
+        found = determinant(a, tolerance / 2, *PATHS.eigenvalues, most if accuracy.epsilon else 1)
         finer, error = self._finer_steps(a, iterate, found, tolerance / 2)
-        if math.hypot(found.error, error) > tolerance:
-            effort = repeats(error, max(tolerance, found.error) / 2, effort)
+        # More probes are worth it if they settle the error, or if a mean time has been asked for.
+        settles = math.hypot(found.error, error / most**0.5) <= tolerance
+        if math.hypot(found.error, error) > tolerance and (settles or accuracy.epsilon):
+            effort = repeats(error, max(tolerance, found.error) / 2, most)
             finer, error = self._finer_steps(a, iterate, found, tolerance / 2, effort)
         log = np.log(lengths).sum() + math.log(copies / a.size) + found.log + finer
         error = math.hypot(found.error, error, PATHS.factor_per_action * steps[0] / action)
