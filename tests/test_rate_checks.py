@@ -238,7 +238,7 @@ def test_the_continuum_between_dirichlet_walls():
         action = 2 * h * (u @ second @ u / 2 + (u**2 / 2 - u**4 / 4 + u**6 / 48).sum())
         return action / 0.3 + np.log(2 * np.pi / -top[0]) + np.log(abs(top) / home).sum() / 2
 
-    domain = fi.interval(0, 6, cells=12)
+    domain = fi.interval(0, 6, cells=32)
     u, v = scalar_field(domain, 1)
     model = fi.Model(
         u,
@@ -246,8 +246,10 @@ def test_the_continuum_between_dirichlet_walls():
         forcing=fi.white_noise(domain) * v * domain.dx,
         bcs=[domain.dirichlet(u.function_space, domain.boundaries, 0)],
     )
-    law = fi.rate(model, cross(model, 0, lambda x: 2.6 * np.sin(np.pi * x[0] / 6)), epsilon=0.3)
-    assert holds(law, 0.3, math.exp((4 * reference(400) - reference(200)) / 3), 0.041)
+    result = cross(model, 0, lambda x: 2.6 * np.sin(np.pi * x[0] / 6))
+    with pytest.warns(fi.ResultWarning, match="a mirror image of its end"):
+        law = fi.rate(model, result, epsilon=0.3)
+    assert holds(law, 0.3, math.exp((4 * reference(400) - reference(200)) / 3), 0.01)
 
 
 def test_white_noise_on_a_square_has_no_limit(monkeypatch):

@@ -2,12 +2,12 @@
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.analysis import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..algebra.discretisation import Discretisation
+from ..statement.integrals import Functional, with_inner
 
 KINK = (
     "The path crosses a kink of the drift, from abs, sign, min_value, max_value or conditional. If "
@@ -20,9 +20,10 @@ def crosses_a_kink(discrete: Discretisation, path: np.ndarray, times: np.ndarray
     """Whether the volume on one side of some kink changes along `path`."""
     u = discrete.equations.u
     sides: list[ufl.Integral] = []
-    for integral in discrete.model.forms.drift.integrals_by_type("cell"):
+    forms = with_inner(discrete.model.forms.drift)
+    for integral in (term for form in forms for term in form.integrals_by_type("cell")):
         for condition in _conditions(integral.integrand()):
-            if u in extract_coefficients(condition):
+            if any(c is u or isinstance(c, Functional) for c in extract_coefficients(condition)):
                 # Unlike weights keep one kink from hiding another.
                 side = ufl.conditional(condition, np.sqrt(2.0 + len(sides)), 0.0)
                 sides.append(integral.reconstruct(integrand=side))
@@ -31,9 +32,8 @@ def crosses_a_kink(discrete: Discretisation, path: np.ndarray, times: np.ndarray
     volume, volumes = discrete.form(ufl.Form(sides)), []
     for state, time in zip(path, times):
         discrete.function(u).x.array[:], discrete.time.value = state, time
-        volumes.append(fem.assemble_scalar(volume))
-    total = discrete.comm.allreduce(np.array(volumes))
-    return bool(np.ptp(total) > 1e-9 * total.max())
+        volumes.append(discrete.scalar(volume))
+    return bool(np.ptp(volumes) > 1e-9 * max(volumes))
 
 
 def _conditions(integrand: ufl.core.expr.Expr) -> list[classes.Condition]:
