@@ -26,25 +26,53 @@ def say(line: str) -> None:
 
 
 def law_of(model: fi.Model, start: object, end: object) -> tuple[fi.Transition, object]:
-    fi.rate(model, fi.transition(model, start=start, end=end, progress=False))  # compiles the forms
     result = fi.transition(model, start=start, end=end, progress=False)
-    began = time.perf_counter()
-    law = fi.rate(model, result)
-    say(
-        f"  {law}; {(time.perf_counter() - began) / result.seconds:.1f} times the transition's time"
-    )
+    say(f"  {(law := fi.rate(model, result, progress=False))}")
     return result, law
+
+
+def maier_stein(beta: float) -> fi.Model:
+    return fi.sde(
+        ["x", "y"],
+        drift=lambda x, y, beta: [x - x**3 - beta * x * y**2, -(1 + x**2) * y],
+        sigma=1,
+        parameters={"beta": beta},
+    )
+
+
+def bistable(domain: fi.Domain, diffusivity: float, tilt: float, sigma: float) -> fi.Model:
+    space = fem.functionspace(domain.mesh, ("Lagrange", 2))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    drift = (u - u**3 + tilt) * v - diffusivity * u.dx(0) * v.dx(0)
+    forcing = sigma * fi.white_noise(domain) * v
+    return fi.Model(u, drift=drift * domain.dx, forcing=forcing * domain.dx)
+
+
+def limits() -> None:
+    """Mean times over their exact weak-noise values, without and with `epsilon`."""
+    flip = 2**0.75 * np.pi * (np.sin(2) / np.sinh(2 * 2**0.5)) ** 0.5  # Berglund and Gentz
+    ring = fi.interval(0, 1, cells=32, periodic=True)
+    cases = {  # the droplet's rate is from Fourier collocation, and agrees with Heller and Limmer's
+        "flip": (bistable(fi.interval(0, 2, cells=4), 1, 0, 1), -1, 1, 0.05, flip * np.exp(20)),
+        "droplet": (bistable(ring, 0.01, 0.1, 2**0.5), -1, 1, 0.005, 1 / 5.504e-9),
+        "Maier–Stein": (maier_stein(2), [-1, 0], [1, 0], 0.01, 2.06942 * np.exp(50)),
+    }
+    for name, (model, start, end, epsilon, exact) in cases.items():
+        result = fi.transition(model, start=start, end=end, progress=False)
+        for given in (None, epsilon):
+            began = time.process_time()
+            law = fi.rate(model, result, epsilon=given, tolerance=0.05, progress=False)
+            low, high = np.divide(law.interval(epsilon), exact)
+            ratio, seconds = law.mean_time(epsilon) / exact, time.process_time() - began
+            say(
+                f"  {name}, epsilon={given}: {ratio:.4f} ({low:.4f} to {high:.4f}), {seconds:.1f} s"
+            )
 
 
 def table() -> None:
     """The Maier–Stein system."""
     for beta, times in MAIER_STEIN.items():
-        model = fi.sde(
-            ["x", "y"],
-            drift=lambda x, y, beta: [x - x**3 - beta * x * y**2, -(1 + x**2) * y],
-            sigma=1,
-            parameters={"beta": beta},
-        )
+        model = maier_stein(beta)
         result, law = law_of(model, [-1, 0], [1, 0])
         for epsilon, exact in times.items():
             began, until = time.perf_counter(), fi.Event(model.state[0], threshold=0.8)
@@ -100,6 +128,6 @@ def fields() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["table", "coverage", "fields"]:
+    for part in sys.argv[1:] or ["limits", "table", "coverage", "fields"]:
         say(globals()[part].__doc__)
         globals()[part]()

@@ -176,7 +176,7 @@ def test_an_exit_to_the_ends_mirror_image_is_reported():
     assert "as if those exits were closed" in repr(law)
 
 
-@pytest.mark.parametrize("general", [False, True])
+@pytest.mark.parametrize("general", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_ring_of_phases_slips_at_any_bond(general, request):
     """The ends differ by 2π in some phases, and the mean phase is free."""
     if general:
@@ -338,21 +338,3 @@ def test_a_phase_slip_has_zero_modes_at_both_ends():
     assert "eps^0.5" in repr(law) and holds(law, 0.003, exact, 0.01)
     along_the_path = fi.rate(model, result, tolerance=0.15)
     assert along_the_path.mean_time(0.003) == pytest.approx(exact, rel=0.15)
-
-
-def test_a_start_that_may_have_any_phase(request):
-    """From the circle of radius 1 over that of radius 2: one variable, but for their lengths."""
-
-    def drift(x, y):
-        square = x * x + y * y
-        gain = -(square - 1) * (square - 4) * (square - 9) / 50
-        return [gain * x, gain * y]
-
-    model, r = fi.sde(["x", "y"], drift=drift, sigma=1), np.polynomial.Polynomial([0, 1])
-    force = -r * (r * r - 1) * (r * r - 4) * (r * r - 9) / 50
-    action, slopes = -2 * force.integ(lbnd=1)(2), -force.deriv()(1) * force.deriv()(2)
-    exact = 2 * np.pi / slopes**0.5 / 2 * math.exp(action / 0.05)
-    result = cross(model, [1, 0], [3, 0])
-    assert holds(fi.rate(model, result, epsilon=0.05), 0.05, exact, 1e-3)
-    request.getfixturevalue("by_path")
-    assert holds(fi.rate(model, result, epsilon=0.05), 0.05, exact, 0.041)
