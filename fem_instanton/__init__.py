@@ -17,6 +17,7 @@ from .dynamics.runs import simulate
 from .dynamics.shifts import shift
 from .dynamics.spectrum import eigenvalues, eigenvectors
 from .dynamics.steady import steady_state
+from .parameters.continuation import continuation
 from .parameters.sensitivity import sensitivity
 from .pictures.sheet import figure
 from .probability.passage import passage_time
@@ -58,6 +59,7 @@ __all__ = [
     "Transition",
     "box",
     "coloured_noise",
+    "continuation",
     "edge_state",
     "eigenvalues",
     "eigenvectors",

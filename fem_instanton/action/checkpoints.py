@@ -66,7 +66,7 @@ class Checkpoints:
 
         def rename() -> None:
             if (file := pathlib.Path(self.file)).exists():
-                if storage.holds(file, "result"):
+                if storage.holds(file, "result") or storage.holds(file, "curve"):
                     raise InputError(f"The checkpoint would overwrite the result in {file}.")
                 file.replace(file.with_stem(file.stem + ".previous"))
 

@@ -1,4 +1,4 @@
-"""A route as the guess for another mesh.
+"""A route as the guess for another mesh, or for a nearby value of a parameter.
 
 The search for edges takes thousands of runs, but a known climb needs only a few sweeps more.
 """
@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..action.destinations import AtLevel
+from ..action.horizon import OPTIONS as HORIZON
 from ..action.iterate import Iterate, IterateGuess
-from ..action.minimum import ExitProblem
+from ..action.minimum import ExitProblem, MinimumAction
 from ..action.refinement import richardson, spacing_ratio
 from ..dynamics.attractors import Attractor, Saddle
 from ..dynamics.edges import Edge, TimeScales
@@ -23,7 +24,10 @@ from .saved import ClimbState
 
 @dataclass(frozen=True)
 class ExitGuess:
-    """`passes` tells an edge that leads to an attractor from one that is the end itself."""
+    """`passes` tells an edge that leads to an attractor from one that is the end itself.
+
+    `time` is about that in which runs return home and leave the edge.
+    """
 
     name: str
     climb: IterateGuess
@@ -32,15 +36,20 @@ class ExitGuess:
     absorbing: bool
     images: int
     time_scales: TimeScales
+    time: float
 
 
 @dataclass(frozen=True)
 class RouteGuess:
-    """For each leg, its climb and then its rivals. `work` is that done so far, with no iterates."""
+    """For each leg, its climb and then its rivals. `work` is that done so far, with no iterates.
+
+    `growth` is the factor by which a change of the parameter is expected to change the action.
+    """
 
     legs: list[list[ExitGuess]]
     work: dict[str, ClimbState]
     cells: int
+    growth: float = 1.0
 
 
 def as_guess(search: ExitSearch, route: Route) -> RouteGuess | None:
@@ -56,6 +65,20 @@ def as_guess(search: ExitSearch, route: Route) -> RouteGuess | None:
     return RouteGuess(legs, work, search.flow.discrete.domain.layout.cell_count)
 
 
+def mechanisms(search: ExitSearch, route: Route) -> list[RouteGuess]:
+    """The route alone, and then with each rival in the place of its leg. Empty if it moves."""
+    if not all(map(_is_at_rest, route.legs)):
+        return []
+    chains = [route.legs]
+    for number, (best, others) in enumerate(zip(route.legs, route.others)):
+        limit = EXITS.followed * search.action(best)
+        for exit in sorted(filter(_is_at_rest, others), key=search.action):
+            if exit.beyond is best.beyond and search.action(exit) < limit:
+                chains.append((*route.legs[:number], exit, *route.legs[number + 1 :]))
+    cells = search.flow.discrete.domain.layout.cell_count
+    return [RouteGuess([[_guess(search, exit)] for exit in chain], {}, cells) for chain in chains]
+
+
 def _is_at_rest(exit: Exit) -> bool:
     return exit.problem.home.at_rest and (not exit.edge or exit.edge.at_rest)
 
@@ -69,7 +92,13 @@ def _guess(search: ExitSearch, exit: Exit) -> ExitGuess:
         exit.absorbing,
         exit.images,
         exit.problem.time_scales,
+        _time(exit.problem),
     )
+
+
+def _time(problem: ExitProblem) -> float:
+    rate = problem.destination.rate
+    return -1 / problem.home.slowest.real + (1 / rate if rate else 0)
 
 
 def followed(search: ExitSearch, guess: RouteGuess, level: AtLevel | None) -> Route | None:
@@ -95,26 +124,82 @@ def followed(search: ExitSearch, guess: RouteGuess, level: AtLevel | None) -> Ro
 def _followed(
     search: ExitSearch, home: Attractor, guess: ExitGuess, level: AtLevel | None
 ) -> Exit | None:
-    if not home.at_rest:
+    iterate = guess.climb.on(search.flow.template)
+    if not (exit := _exit(search, home, guess, level, iterate)):
         return None
-    iterate: Iterate = guess.climb.on(search.flow.template)
     iterate.path[0] = home.state
-    if guess.edge:
-        if not (edge := _edge(search, home, guess.edge.array[0], guess.passes)):
-            return None
-        exit = Exit.over(guess.name, home, edge, search.tolerance, guess.absorbing)
-    else:
-        assert level
-        search.land.measure_by(iterate.path)
-        problem = ExitProblem(home, home.orbit, level, guess.time_scales, search.tolerance)
-        exit = Exit(guess.name, problem, None)
     core = search.state.core(exit.name, replace(exit.problem, coarser=iterate.action))
     try:
         core.observer.finished_round(core.on_grid(iterate, iterate.grid))
     except SolverError:
         return None
     search.journal.say(f"  action {search.action(exit):.5g}")
-    return replace(exit, images=guess.images)
+    return exit
+
+
+def continued(search: ExitSearch, guess: RouteGuess, level: AtLevel | None) -> Route:
+    """The route at this value of the parameter, with its horizons and steps yet to be refined."""
+    route, home, goal = Route(), search.land.home, search.land.goal
+    for old, *_ in guess.legs:
+        iterate = old.climb.on(search.flow.template)
+        if not (exit := _exit(search, home, old, level, iterate)):
+            raise SolverError("The edge state is not to be found here.")
+        core = search.core(exit)
+        core.observer.finished_round(_continued(core, exit, old, iterate, guess.growth))
+        route, home = route.then(exit, [], search.action(exit)), exit.beyond or home
+    if isinstance(goal, Attractor) and home is not goal:
+        raise SolverError("The route no longer leads to the end.")
+    return route
+
+
+def _continued(
+    core: MinimumAction, exit: Exit, old: ExitGuess, iterate: Iterate, growth: float
+) -> Iterate:
+    """A climb is stretched between its new ends, and to their pace, and then minimised again."""
+    path, grid, stretch = iterate.path, iterate.grid, _time(exit.problem) / old.time
+    shift = core.home.state - path[0]
+    if exit.edge and old.edge:
+        way, metric = old.edge.array[0] - path[0], core.flow.metric
+        way[core.flow.discrete.fixed] = 0
+        progress = metric.dot(path - path[0], way) / metric.dot(way, way)
+        shift = shift + np.outer(progress, exit.edge.orbit.states[0] - core.home.state - way)
+    times = stretch * grid.times
+    moved = Iterate(
+        replace(grid, times=times),
+        path + shift,
+        iterate.z * growth**0.5,
+        iterate.action * growth,
+    )
+    if iterate.error.steps is not None:  # it was halved for that estimate, and will be again
+        times = times[::2]
+    stable = grid.implicit or times[1] <= max(
+        exit.problem.time_scales.linear_dt, times[1] / stretch
+    )
+    iterate = core.regridded(core.on_grid(moved, replace(grid, times=times) if stable else None))
+    # The horizon was long enough next door. If H agrees, no longer one need be tried.
+    saving = abs(core.hamiltonian(iterate)[0] @ iterate.grid.dts) / 2
+    enough = saving < HORIZON.share * exit.problem.tolerance * iterate.action
+    tried = old.climb.outline.error.horizon is not None and not iterate.horizon_too_short
+    return iterate.with_error(horizon=0.0) if enough and tried else iterate
+
+
+def _exit(
+    search: ExitSearch, home: Attractor, guess: ExitGuess, level: AtLevel | None, iterate: Iterate
+) -> Exit | None:
+    """That which a guess stands for here, if there is one."""
+    if not home.at_rest:
+        return None
+    if guess.edge:
+        if not (edge := _edge(search, home, guess.edge.array[0].copy(), guess.passes)):
+            return None
+        exit = Exit.over(guess.name, home, edge, search.tolerance, guess.absorbing)
+        return replace(exit, images=guess.images)
+    assert level
+    search.land.measure_by(iterate.path)
+    if level.terminal_condition(search.flow, home.state).needless:
+        return None
+    problem = ExitProblem(home, home.orbit, level, guess.time_scales, search.tolerance)
+    return Exit(guess.name, problem, None, guess.images)
 
 
 def _edge(search: ExitSearch, home: Attractor, near: np.ndarray, passes: bool) -> Edge | None:

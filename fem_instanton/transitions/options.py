@@ -18,6 +18,7 @@ class ExitOptions:
     flat: float = 1e-3  # a spread that stands for none, so that rounding is not compared
     beside: float = 1e-2  # of the fields' scales: a state next to a saddle, on one side of it
     rival: float = 1.1  # times the cheapest action: a finer mesh may yet prefer such a climb
+    followed: float = 3  # the same for another value of a parameter, which changes far more
     home_reach: float = 0.2  # within which an attractor is the same one on another mesh
     saddle_reach: float = 0.3  # and a saddle, which is sharper
     correction: float = 0.1  # of the action: a first-order estimate of more is not to be trusted

@@ -35,7 +35,7 @@ class Request:
         tolerance: float,
         period: float | None = None,
     ) -> None:
-        self.model, self.tolerance = model, tolerance
+        self.model, self.tolerance, self.ends = model, tolerance, (start, end)
         # A forcing whose amplitude is a literal 0 has left the forms, and any period will do.
         self.period = None if model.forms.autonomous else period
         space = model.state.function_space

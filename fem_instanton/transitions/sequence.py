@@ -1,7 +1,7 @@
 """One transition from mesh to mesh: searched for on the coarsest, and followed on the others."""
 
 import contextlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ..action.horizon import settled
 from ..action.refinement import mesh_sequence
@@ -19,7 +19,7 @@ from ..runtime.parallel import in_step
 from .events import to_event
 from .exits import ExitSearch
 from .findings import FoundLeg, FoundRoute, findings
-from .guesses import RouteGuess, as_guess, followed
+from .guesses import RouteGuess, as_guess, continued, followed, mechanisms
 from .meshes import mesh_error
 from .options import EXITS
 from .request import Request
@@ -31,12 +31,19 @@ from .unsteady import as_crossed
 
 @dataclass
 class MeshSequence:
-    """Collective on the model's ranks. Only those that hold a mesh hold what was found on it."""
+    """Collective on the model's ranks. Only those that hold a mesh hold what was found on it.
+
+    A route from a `near` value of a parameter is continued, in place of the search. `mechanisms`
+    then has such guesses for the next value, on the mesh of the search.
+    """
 
     request: Request
     supervisor: Supervisor
     resume: bool
     share: bool
+    near: RouteGuess | None = None
+    mechanisms: list[RouteGuess] = field(default_factory=list)
+    _near: RouteGuess | None = None
     _guess: RouteGuess | None = None
     _dearer: tuple[FoundLeg, ...] = ()  # mechanisms that stay on the mesh of the search
 
@@ -62,10 +69,12 @@ class MeshSequence:
             self.supervisor.journal.say(f"On {(mesh or home.layout).cell_count} cells:")
         fine, coarse, pool = self.request.place(self.share, stack, mesh)
         guess, self._guess = interpolated(home.comm, self._guess, spaces_on(fine)), None
+        if not home.comm.bcast(guess is not None):
+            self._near = interpolated(home.comm, self.near, spaces_on(fine))
         with in_step(home.comm):
             found = self._found(fine, coarse, pool, guess, mesh is None) if fine else None
         if fine and fine.comm.size == 1 and home.comm.rank:  # one copy is enough
-            found, self._guess, self._dearer = None, None, ()
+            found, self._guess, self._dearer, self.mechanisms = None, None, (), []
         return found
 
     def _found(
@@ -118,7 +127,8 @@ class MeshSequence:
         if saved:
             state.climbs, self.resume = saved.climbs(search.flow), False
             journal.resume(saved.seconds, state.sweeps)
-        found = findings(search, route := _searched(search, self.request, coarse), last)
+        route = _searched(search, self.request, coarse, None if guess else self._near)
+        found, self.mechanisms = findings(search, route, last), mechanisms(search, route)
         self._dearer = () if last else _dearer(found)
         return route, found
 
@@ -132,14 +142,17 @@ def _dearer(found: FoundRoute) -> tuple[FoundLeg, ...]:
     )
 
 
-def _searched(search: ExitSearch, request: Request, coarse: Discretisation | None) -> Route:
+def _searched(
+    search: ExitSearch, request: Request, coarse: Discretisation | None, near: RouteGuess | None
+) -> Route:
     """The cheapest route, with the horizon and the steps of each leg refined, and its errors."""
     state, goal = search.state, search.land.goal
-    route = (
-        to_event(search, request.level)
-        if request.level
-        else cheapest(search, goal or search.land.home)
-    )
+    if near:
+        route = continued(search, near, request.level)
+    elif request.level:
+        route = to_event(search, request.level)
+    else:
+        route = cheapest(search, goal or search.land.home)
     exits = {exit.name: exit for exit in route.legs}
 
     def finish(name: str) -> None:

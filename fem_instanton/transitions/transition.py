@@ -17,6 +17,7 @@ from ..runtime.parallel import prepare
 from ..statement.ends import Event, Target
 from ..statement.model import Model
 from .forced.transition import forced_route
+from .findings import FoundRoute
 from .request import Request
 from .sequence import MeshSequence
 
@@ -68,13 +69,19 @@ def transition(
             held = MeshSequence(request, supervisor, resume, all_ranks).run(stack)
     found = interpolated(comm, held, own_spaces(model))
     assert found
+    return as_transition(request, found)
+
+
+def as_transition(request: Request, found: FoundRoute) -> Transition:
+    """From what was found, on the model's own mesh. Collective."""
+    model = request.model
     return found.result(
         Transition,
         model,
         found.work,
         parameters=request.parameters(),
         origin=Origin(
-            signature=digest(model), algebraic=model.forms.constraints.algebraic, ends=(start, end)
+            signature=digest(model), algebraic=model.forms.constraints.algebraic, ends=request.ends
         ),
         legs=tuple(leg.leg(found.trajectory) for leg in found.legs),
         others=tuple(leg.leg(found.trajectory) for leg in found.others),
