@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import library
-from ..results.loading import load
+from ..results.loading import load_result
 from ..results.result import Result
 from ..results.series import Series
 from ..runtime.errors import Error, one_of
@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if args.command == "run":
         return _run(args.name, args.flags)
     try:
-        result = load(args.file)
+        result = load_result(args.file)
         if args.command != "show":
             return _convert(args, result)
         say(result)

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..action.coordinates import COORDINATES
 from ..domains.states import State
-from ..results.loading import load
+from ..results.loading import load_result
 from ..results.result import Result, Summary
 from ..results.transition import Transition
 from ..runtime.errors import (
@@ -158,7 +158,7 @@ class Script:
         """Solve with checkpoints, print the result, and write `result.h5` and `summary.json`."""
         result = solve(
             problem,
-            guess=load(self.args.guess) if self.args.guess else None,
+            guess=load_result(self.args.guess) if self.args.guess else None,
             checkpoint=self.out / "checkpoint.h5",
             checkpoint_interval=self.args.checkpoint_interval,
             resume=self.args.resume,

@@ -186,10 +186,9 @@ class Branch:
             rest = self._rest(discrete, start + predicted)
         except SolverError:  # as the Jacobian is singular at a fold. A run has the last word.
             return None
-        if rest is None or type(rest) is not last.kind:
+        if not rest or (station := _station_of(rest, start, metric)).kind is not last.kind:
             return None
         allowed = OPTIONS.bend * metric.peak(predicted - last.offset) + OPTIONS.wobble
-        station = _station_of(rest, start, metric)
         return station if metric.peak(station.offset - predicted) <= allowed else None
 
     def _run(self, discrete: Discretisation, start: np.ndarray, _: float) -> _Station | None:

@@ -38,7 +38,7 @@ OPTIONS = TracingOptions()
 
 @dataclass
 class Visit:
-    """What is known at one value: the `points` by their mechanisms' numbers, or why there are none."""
+    """What is known at one value: the `points` by their mechanisms, or why there are none."""
 
     points: dict[int, Point] = field(default_factory=dict)
     failure: str = ""
@@ -63,7 +63,7 @@ class Visit:
     @classmethod
     def of(cls, content: Content) -> "Visit":
         points = {int(number): Point(**point) for number, point in content["points"].items()}
-        return cls(**content | {"points": points})
+        return replace(cls(**content), points=points)
 
 
 @dataclass
@@ -207,7 +207,7 @@ class Tracer:
                     visit.log_mean_time, visit.time_doubt = timed
 
     def _merged(self, number: int, twin: int) -> int:
-        """A mechanism that has turned into a known one is that, if they never stand side by side."""
+        """A mechanism that turns into a known one is that, unless they differ somewhere."""
         if any({number, twin} <= visit.points.keys() for visit in self.visits.values()):
             return number
         for visit in self.visits.values():

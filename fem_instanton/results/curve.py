@@ -145,7 +145,7 @@ class Curve:
                 continue
             one, other, ends = self._cubic(before, i), self._cubic(after, i), self.values[i : i + 2]
             if one and other:
-                found += _roots(lambda p, a=one, b=other: a.action(p) - b.action(p), ends)
+                found += _meetings(one.action, other.action, ends)
             else:  # one of them ends there, and the points have closed in on it
                 found.append(float(ends.mean()))
         return found
@@ -157,7 +157,7 @@ class Curve:
         lows, highs = zip(*(sorted(curve._span) for curve in (self, other)))  # noqa: SLF001
         knots = np.unique([*self.values, *other.values, *lows, *highs])
         knots = knots[(knots >= max(lows)) & (knots <= min(highs))]
-        return _roots(lambda p: self.action(p) - other.action(p), _sampled(knots))
+        return _meetings(self.action, other.action, _sampled(knots))
 
     @property
     def _span(self) -> tuple[float, float]:
@@ -302,9 +302,12 @@ def _sampled(knots: np.ndarray) -> np.ndarray:
     return np.concatenate([*parts, knots[-1:]])
 
 
-def _roots(function: Callable[[Any], Any], points: np.ndarray) -> list[float]:
-    """Where it changes its sign between `points`. None is sought across a NaN."""
+def _meetings(first: Callable, second: Callable, points: np.ndarray) -> list[float]:
+    """Where two functions cross between `points`. No place is sought across a NaN."""
     from scipy.optimize import brentq
+
+    def function(value: Any) -> Any:
+        return first(value) - second(value)
 
     signed = [(p, sign) for p, sign in zip(points, np.sign(function(points))) if sign]
     brackets = [(a, b) for (a, one), (b, other) in itertools.pairwise(signed) if one * other < 0]
@@ -320,7 +323,7 @@ def curve_from(domain: Domain, content: storage.Content) -> Curve:
         "gaps": {float(values[int(i)]): reason for i, reason in content["gaps"].items()},
         "fields": tuple(content["fields"]),
     }
-    optional = {"fold": None, "epsilon": None, "pole": None, "at_fold": None}
+    optional: storage.Content = {"fold": None, "epsilon": None, "pole": None, "at_fold": None}
     return Curve(
         **{f.name: (optional | content)[f.name.lstrip("_")] for f in dataclasses.fields(Curve)}
     )
