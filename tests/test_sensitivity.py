@@ -133,3 +133,16 @@ def test_a_conserved_quantity_in_the_start():
     model = fi.sde(["x", "y"], drift=drift, sigma=[[0.5], [-0.5]])
     m = fem.Constant(model.domain.mesh, 1.0)
     assert fi.sensitivity(model, cross(model, [m, 0], [0, m]), m) == pytest.approx(1, 0.01)
+
+
+def test_parameters_within_an_integral():
+    """The mean has the rate r = k w, and the action is r / (1 − exp(−2r))."""
+    domain = fi.interval(0, 1, cells=4)
+    (u, v), dx, (w, _) = scalar_field(domain), domain.dx, scalar_field(domain)
+    w.x.array[:], k = 1, fem.Constant(domain.mesh, 1.0)
+    drift = -(stiffness(u, v) + fi.integral(k * w * u * dx) * v) * dx
+    model = fi.Model(u, drift=drift, forcing=fi.white_noise(domain) * v * dx)
+    problem = fi.Problem(model, start=0, end=fi.Event(u * dx, threshold=1), T=1, steps=40)
+    result, exact = fi.solve(problem, progress=False), (1 - 3 / np.e**2) / (1 - np.e**-2) ** 2
+    assert fi.sensitivity(model, result, k) == pytest.approx(exact, 3e-3)
+    assert fi.sensitivity(model, result, w).x.array == pytest.approx(exact, 3e-3)

@@ -23,6 +23,7 @@ from ..action.trajectory import Trajectory
 from ..algebra.discretisation import Discretisation
 from ..dynamics.linear import Drift
 from ..series.frames import Frames
+from ..statement import integrals
 from ..statement.ends import Event, Target
 from ..statement.problem import Conditions
 
@@ -113,7 +114,9 @@ class Lagrangian:
 
         def slope(form: ufl.Form) -> fem.Form | None:
             symbols = dict(zip(form.arguments(), (equations.multiplier, equations.du)))
-            derivative = expand_derivatives(ufl.derivative(ufl.replace(form, symbols), function))
+            derivative = expand_derivatives(
+                integrals.gradient(ufl.replace(form, symbols), function)
+            )
             return None if derivative.empty() else discrete.form(derivative)
 
         if form := slope(equations.rate):

@@ -13,6 +13,7 @@ from ..domains.dirichlet import impose
 from ..domains.fields import is_nodal
 from ..domains.states import State, as_function, at_time
 from ..runtime.errors import InputError, ResultWarning, one_of
+from ..statement import integrals
 from ..statement.model import Model
 
 type Parameter = fem.Constant | fem.Function
@@ -63,7 +64,7 @@ def require_used(
     """Refuse a parameter on which nothing depends. Collective."""
     ours = model.forms
     every = [ours.drift, ours.forcing, *([] if ours.mass is None else [ours.mass]), *forms]
-    symbols = [*data(model, forms), *(c for form in every for c in form.constants())]
+    symbols = [*data(model, forms), *(c for form in every for c in integrals.constants(form))]
     if any(symbol is parameter for symbol in symbols):
         return
 

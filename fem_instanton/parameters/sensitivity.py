@@ -217,8 +217,8 @@ class Slope:
         if not abs(self._difference(function, step) - expected) <= allowed:
             raise InputError(
                 "A Function f has a density only if it stands in the forms alone, and not in a "
-                "boundary value, the start, a target or an integral of the state. Write f + c * df "
-                "there, and ask for the slope by the Constant c."
+                "boundary value, the start or a target. Write f + c * df there, and "
+                "ask for the slope by the Constant c."
             )
         return bring_home(comm, density, space).array[0]
 

@@ -169,14 +169,7 @@ class Tracer:
             visit.failure = str(error)
             return None
         visit.contested = bool(result.others)
-        # What cannot be continued is known by its kind alone.
-        alike = (
-            v.cheapest
-            for v in beside
-            if v.best and not v.best.guesses and v.best.kinds == point.kinds
-        )
-        known = next(alike, None)
-        numbers = [self._enrolled(visit, point, None if known in visit.points else known)]
+        numbers = [self._enrolled(visit, point)]
         for guess in point.guesses[1:]:
             try:
                 numbers.append(self._enrolled(visit, self.solver.solved(value, guess)[0]))
@@ -184,8 +177,19 @@ class Tracer:
                 continue  # a rival that was only begun may lead nowhere
         for number in numbers:
             self._spread(place, number)
+        self._join(visit, beside)
         assert visit.best
         return result if self._same(point, visit.best) else None
+
+    def _join(self, visit: Visit, beside: list[Visit]) -> None:
+        """Mechanisms that could not be continued are one, if their kinds and their actions fit."""
+        for neighbour in beside:
+            ours, theirs = visit.cheapest, neighbour.cheapest
+            if ours is not None and theirs is not None and ours != theirs:
+                one, other = visit.points[ours], neighbour.points[theirs]
+                smooth = Cubic(self.axis, one.knot, other.knot).is_smooth(self.tolerance)
+                if smooth and one.kinds == other.kinds:
+                    self._merged(ours, theirs)
 
     def _spread(self, place: int, number: int) -> None:
         """Follow a mechanism over the values on both sides, for as long as it may compete."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 _DECADES = 30  # the ratio of two positive values beyond which their axis is logarithmic
 _MEETS = 2  # times its last step: an edge state that is so near the fold runs into it
+_ROUNDING = 1e-9  # by which the cheapest mechanism may differ from the curve itself
 _PLAIN = 0.5  # of the best: a mean that tells the states apart so well is preferred to a spread
 
 
@@ -94,11 +96,13 @@ def plot_curves(
 
 
 def _ordinate(curves: list[Barrier], field: int | None) -> tuple[int, int]:
-    """The moment and the field that tell the start from the other states best."""
+    """The moment and the field that tell the states apart best."""
     gaps = np.concatenate([s - c.starts for c in curves for s in (c.ends, *c.edges)])
+    rivals = [a - b for c in curves for a, b in itertools.combinations(c.edges, 2)]
     states = np.concatenate([s for c in curves for s in (c.starts, c.ends, *c.edges)])
     sizes = np.nan_to_num(np.abs(states)).max((0, 1))
-    scores = np.nan_to_num(np.abs(gaps)).mean(0) / np.where(sizes, sizes, 1) * [[1], [_PLAIN]]
+    apart = sum(np.nan_to_num(np.abs(g)).max(0) for g in (gaps, *rivals))
+    scores = apart / np.where(sizes, sizes, 1) * [[1], [_PLAIN]]
     if field is not None:
         return int(scores[:, field].argmax()), field
     moment, column = np.unravel_index(scores.argmax(), scores.shape)
@@ -106,7 +110,7 @@ def _ordinate(curves: list[Barrier], field: int | None) -> tuple[int, int]:
 
 
 def _diagram(ax: Axes, curve: Barrier, index: tuple, colour: str) -> None:
-    ax.plot(curve.values, curve.ends[index], "0.6", zorder=1)
+    ax.plot(*_smooth(curve, curve.values, curve.ends[index]), "0.6", zorder=1)
     ax.plot([], [], "k", label="attractor")
     branches = [(curve.starts, "-"), *((edges, ":") for edges in curve.edges)]
     for states, style in branches:
@@ -115,17 +119,32 @@ def _diagram(ax: Axes, curve: Barrier, index: tuple, colour: str) -> None:
             way, step = (np.linalg.norm(states[-1] - u) for u in (curve.at_fold, states[-2]))
             if way <= _MEETS * step:
                 x, y = np.append(x, curve.fold), np.append(y, curve.at_fold[index])
-        ax.plot(x, y, colour, linestyle=style, linewidth=2)
+        ax.plot(*_smooth(curve, x, y), colour, linestyle=style, linewidth=2)
     if any(np.isfinite(edges).any() for edges in curve.edges):
         ax.plot([], [], "k:", linewidth=2, label="edge state")
     if curve.fold is not None and curve.at_fold is not None:
         _mark(ax, curve.fold, curve.at_fold[index], "s", f"fold at {curve.fold:.4g}")
 
 
+def _smooth(curve: Barrier, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A branch between its points. Towards a fold it goes as the root of the distance."""
+    from scipy.interpolate import PchipInterpolator
+
+    def coordinate(values: np.ndarray) -> np.ndarray:
+        return values if curve.fold is None else np.abs(values - curve.fold) ** 0.5
+
+    if (known := np.isfinite(y)).sum() < 2:
+        return x, y
+    order, at = coordinate(x).argsort(), coordinate(curve.dense)
+    knots, y, known = coordinate(x)[order], y[order], known[order]
+    line = PchipInterpolator(knots[known], y[known], extrapolate=False)(at)
+    return curve.dense, np.where(np.interp(at, knots, ~known), np.nan, line)
+
+
 def _barrier(ax: Axes, curve: Barrier, colour: str) -> None:
     ax.plot(curve.dense, curve.line, colour, linewidth=2, label=label(curve.label))
     for rival in curve.rivals:
-        if (dearer := rival > curve.line).any():
+        if (dearer := rival > (1 + _ROUNDING) * curve.line).any():
             beside = np.convolve(dearer, np.ones(3), "same") > 0
             ax.plot(curve.dense, np.where(beside, rival, np.nan), colour, linestyle="--")
             ax.plot([], [], "k--", label="rival mechanism")

@@ -7,6 +7,9 @@ import numpy as np
 
 _APART = 1 / 4  # of an interval: a nearer point would show its own error, and not the cubic's
 _VANISHING = 0.5  # the least power of the distance to a fold with which a barrier ends there
+_NORMAL_FORM = 0.03  # a power so near 3/2, 2 or 3 is that of a fold, a pitchfork or an exchange
+_KINK = 0.1  # of the slope's change: a chord that is further from the mean slope spans a kink,
+_SLOPES = 0.05  # unless the slopes' own errors, of at most this share, explain that
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,13 @@ class Cubic:
                 errors.append(float(miss / (4 * share * (share - 1)) ** 2))
         return max(errors, default=np.inf)
 
+    def is_smooth(self, tolerance: float) -> bool:
+        """Whether its two points may lie on one smooth curve, if their errors are `tolerance`."""
+        (x0, y0, d0), (x1, y1, d1) = (self._logarithmic(p) for p in (self.first, self.last))
+        rise, first, last = y1 - y0, d0 * (x1 - x0), d1 * (x1 - x0)
+        allowed = _KINK * abs(last - first) + _SLOPES * abs(rise) + 2 * tolerance
+        return bool(abs(rise - (first + last) / 2) < allowed)
+
     def _logarithmic(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         value, action, slope = point
         return self.axis(value), np.log(action), slope / action * self.axis.stretch(value)
@@ -78,4 +88,6 @@ def towards_fold(fold: float, point: np.ndarray, value: float) -> float:
     power = slope / action * (last - fold)
     if power < _VANISHING:
         return float(action + slope * (value - last))
+    if abs(round(2 * power) / (2 * power) - 1) < _NORMAL_FORM:
+        power = round(2 * power) / 2
     return float(action * ((value - fold) / (last - fold)) ** power)

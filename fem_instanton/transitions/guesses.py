@@ -190,7 +190,9 @@ def _exit(
     if not home.at_rest:
         return None
     if guess.edge:
-        if not (edge := _edge(search, home, guess.edge.array[0].copy(), guess.passes)):
+        # A parameter may set a conserved quantity, which the edge state shares with home.
+        near = guess.edge.array[0] - search.basins.conserved(home, iterate.path[0])
+        if not (edge := _edge(search, home, near, guess.passes)):
             return None
         exit = Exit.over(guess.name, home, edge, search.tolerance, guess.absorbing)
         return replace(exit, images=guess.images)
