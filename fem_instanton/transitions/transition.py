@@ -16,8 +16,8 @@ from ..runtime.files import File
 from ..runtime.parallel import prepare
 from ..statement.ends import Event, Target
 from ..statement.model import Model
-from .forced.transition import forced_route
 from .findings import FoundRoute
+from .forced.transition import forced_route
 from .request import Request
 from .sequence import MeshSequence
 
