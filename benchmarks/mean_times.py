@@ -65,7 +65,7 @@ def limits() -> None:
             low, high = np.divide(law.interval(epsilon), exact)
             ratio, seconds = law.mean_time(epsilon) / exact, time.process_time() - began
             say(
-                f"  {name}, epsilon={given}: {ratio:.4f} ({low:.4f} to {high:.4f}), {seconds:.1f} s"
+                f"  {name}, epsilon={given}: {ratio:.4f} ({low:.4f}–{high:.4f}), {seconds:.1f} s"
             )
 
 
