@@ -20,6 +20,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from gradient_fields import Case
+from harness import write_section
 from scipy import integrate, linalg, optimize
 
 import fem_instanton as fi
@@ -272,8 +273,8 @@ def summary(judged: list[Judged]) -> tuple[list[str], bool]:
             errors, bars = np.abs(pairs).T
             covered, width = np.mean(errors <= bars), np.median(bars / errors)
             lines.append(
-                f"{name}: {covered:.0%} of {len(pairs)} bars cover the truth; the median bar is "
-                f"{width:.1f} times its error; the largest error is {errors.max():.2%}"
+                f"For the {name}, {covered:.0%} of {len(pairs)} bars cover the truth; the median "
+                f"bar is {width:.1f} times its error; the largest error is {errors.max():.2%}"
             )
             sound &= covered >= 0.9 and width <= 5
     return lines, bool(sound)
@@ -293,4 +294,6 @@ if __name__ == "__main__":
     lines, sound = summary(run(range(first, first + count)))
     if MPI.COMM_WORLD.rank == 0:
         print(*lines, sep="\n")
+        if not sys.argv[1:]:
+            write_section("battery", [f"- {line}." for line in lines])
     sys.exit(not sound)

@@ -30,3 +30,10 @@ def timed(script: Path, *arguments: object, ranks: int = 0, **env: str) -> tuple
 def probe(name: str, *values: object, ranks: int = 0) -> dict:
     output = timed(HERE / "probes.py", name, *map(repr, values), ranks=ranks)
     return json.loads(output[1])
+
+
+def write_section(name: str, lines: list[str]) -> None:
+    """Put `lines` into the verification page, between the comments that mark their place."""
+    page, mark = Path(__file__).parents[1] / "docs" / "verification.md", f"<!-- {name} -->\n"
+    before, rest = page.read_text().split(mark)
+    page.write_text(before + mark + "\n".join(lines) + "\n" + rest[rest.index("<!-- end -->") :])

@@ -64,9 +64,7 @@ def limits() -> None:
             law = fi.rate(model, result, epsilon=given, tolerance=0.05, progress=False)
             low, high = np.divide(law.interval(epsilon), exact)
             ratio, seconds = law.mean_time(epsilon) / exact, time.process_time() - began
-            say(
-                f"  {name}, epsilon={given}: {ratio:.4f} ({low:.4f}–{high:.4f}), {seconds:.1f} s"
-            )
+            say(f"  {name}, epsilon={given}: {ratio:.4f} ({low:.4f}–{high:.4f}), {seconds:.1f} s")
 
 
 def table() -> None:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from ..algebra.discretisation import Discretisation
 from ..stepping.sweeps import Sweeps
@@ -136,7 +135,7 @@ def check_event(
     """Whether the observable gets to its threshold, but for what a climb may stop short."""
     form, values = discrete.form(observable), []
     for discrete.function(discrete.equations.u).x.array[:] in path[[0, -1]]:
-        values.append(discrete.comm.allreduce(fem.assemble_scalar(form)))
+        values.append(discrete.scalar(form))
     passed = threshold - values[1] <= _JOINT * abs(threshold - values[0])
     return Check("the event happens", passed, f"its observable ends at {values[1]:.6g}")
 

@@ -74,6 +74,7 @@ class Basins:
 
     def __init__(self, flow: Flow, known: list[Attractor] | None = None) -> None:
         self.flow, self.known = flow, list(known or [])
+        self._met: list[Equilibrium | Saddle] = []
         self._wraps = any(flow.discrete.domain.layout.periodic)
 
     def classify(
@@ -128,6 +129,18 @@ class Basins:
             return None
         if flow.metric.peak(rest - u) > reach:
             return None
+        for met in (*self.known, *self._met):  # whose modes cost far more than Newton's method
+            if (
+                isinstance(met, Equilibrium | Saddle)
+                and flow.metric.peak(rest - met.state) < OPTIONS.on_saddle
+            ):
+                return met
+        if found := self._analysed(rest):
+            self._met.append(found)
+        return found
+
+    def _analysed(self, rest: np.ndarray) -> Equilibrium | Saddle | None:
+        flow = self.flow
         found = modes(flow.drift, rest, OPTIONS.modes)
         neutral = self._neutral(rest, found.values)
         values = found.values[~neutral]

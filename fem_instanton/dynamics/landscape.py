@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.discretisation import Discretisation
+from ..domains.fields import fields
 from ..runtime.errors import InputError
 from .attractors import Attractor, Saddle
 from .basins import Basins, Classification
@@ -156,3 +157,11 @@ def units_of(
     ratios = ranges[both] / stirred[both]
     ratios = ratios[ratios > OPTIONS.negligible * ratios.max()]
     return scales.filled(np.maximum(ranges, OPTIONS.stirred * ratios.min() * stirred))
+
+
+def positions(discrete: Discretisation) -> np.ndarray:
+    """The place of each local value."""
+    x = np.zeros((discrete.size, 3))
+    for field in fields(discrete.space):
+        x[field.representatives[0]] = field.coordinates()
+    return np.column_stack([discrete.with_ghosts(column.copy()) for column in x.T])

@@ -30,7 +30,9 @@ class TrackingOptions:
     widenings: tuple[int, ...] = (4, 16)  # of a pair that other steps have put on one side
     split: float = 0.51  # off the middle, which a symmetry would put on the boundary
     returned: float = 0.02  # of its way: a run with so little left is home
-    near_home: float = 4  # an edge within 1/this of home makes all distances shrink with its own,
+    near: float = (
+        4  # an edge within 1/this of an attractor makes all distances shrink with its own,
+    )
     least_reach: float = 1e-4  # down to this, where a run's accuracy ends
     stride: int = 4  # of the states that are looked at, as neighbours are alike
     newton_reach: float = 0.15  # from the slowest state, within which a saddle is the edge's
@@ -146,8 +148,9 @@ class EdgeTracker:
         return 2 * float(dt), 2 * float(linear)  # twice the step was tried, and was stable
 
     def _reach(self, u: np.ndarray) -> float:
-        """Near a bifurcation the edge is close to home, and all that is small must be smaller."""
-        way = OPTIONS.near_home * self.metric.peak(u - self.home.state)
+        """Where the edge is close to an attractor, all that is small must be smaller."""
+        others = (a for a in self.basins.known if a.at_rest)
+        way = OPTIONS.near * min(self.metric.peak(u - a.state) for a in (self.home, *others))
         return float(np.clip(way, OPTIONS.least_reach, 1))
 
     def _track(self, bracket: Bracket, rounds: int) -> Edge | Saddle | None:

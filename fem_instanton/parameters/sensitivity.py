@@ -32,6 +32,7 @@ from ..solving.solve import solve
 from ..statement.ends import Event, Target
 from ..statement.model import Model
 from ..statement.problem import Conditions, Problem, conditions
+from ..transitions.comoving import in_own_frame
 from .lagrangian import Lagrangian, Piece
 from .parameter import Parameter, quietly, require_used, resolved, set_to, values_of
 
@@ -85,6 +86,10 @@ def sensitivity(
     symbol = resolved(model, parameter)
     if not (result.converged and result.reached):
         raise SolverError(f"A sensitivity needs a valid instanton. {result.verdict}")
+    if isinstance(result, Transition) and origin.frame and origin.frame.moves:
+        if not isinstance(symbol, fem.Constant):
+            raise InputError("A pattern that travels passes every place, so it has no such map.")
+        model, result = in_own_frame(model, result)
     slope = Slope(model, result, start, end)
     require_used(model, symbol, slope.forms, slope.states)
     slope.require_same_model()

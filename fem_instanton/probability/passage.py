@@ -27,6 +27,7 @@ from ..statement.model import Model
 from ..statement.problem import observable
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
+from ..transitions.comoving import in_own_frame
 from .sampling import sample_count
 from .scores import progress as progress_along
 from .splitting import Runs
@@ -105,6 +106,8 @@ def passage_time(
         dt: The time step. The default is that of the transition, or for an SDE a quarter of it.
     """
     require_transition(require_model(model), result)
+    if until is None:  # an event may depend on the place
+        model, result = in_own_frame(model, result)
     comm, epsilon = model.domain.comm, positive("epsilon", epsilon)
     confidence = fraction("confidence", confidence)
     if not isinstance(until, Event) and (until is not None or result.legs[-1].kind == "event"):

@@ -23,6 +23,7 @@ from ..runtime.files import File
 from ..runtime.parallel import Comm, in_step, warn
 from ..series.frames import rows_between
 from ..statement.model import Model
+from ..transitions.comoving import in_own_frame
 from .continuum import Continuum, on_each_mesh
 from .escape import Accuracy, Escape
 from .network import Link, log_changes, log_passage_time
@@ -176,6 +177,7 @@ def rate(
         progress: Whether a run of over two seconds prints its progress.
     """
     require_transition(require_model(model), result)
+    model, result = in_own_frame(model, result)
     tolerance, comm, legs = positive("tolerance", tolerance), model.domain.comm, len(result.legs)
     epsilon = None if epsilon is None else positive("epsilon", epsilon)
     _require_rest(result)

@@ -15,6 +15,7 @@ from ..pictures.story import Ascent, Story
 from ..runtime.files import File
 from ..series.frames import Frames
 from ..statement.model import Model
+from ..statement.moving import MovingFrame
 from . import storage
 from .plane import flow_around
 from .series import Series
@@ -31,6 +32,7 @@ class Origin:
     signature: str = ""
     algebraic: tuple[int, ...] = ()  # the fields with no time derivative, which pictures leave out
     ends: tuple[Any, Any] = (None, None)  # the start and the end as given, which no file holds
+    frame: MovingFrame | None = None  # that of a transition's `comoving`
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -131,7 +133,7 @@ class Result:
 
     def summary(self) -> Summary:
         """The numbers, the verdict and the parameters, ready for `json.dump`."""
-        values = {k: v for k, v in vars(self).items() if k != "target"}
+        values = {k: v for k, v in vars(self).items() if k not in ("target", "comoving")}
         plain = {k: v for k, v in values.items() if isinstance(v, float | int | str | None)}
         return plain | {"checks": list(self.checks), "parameters": self.parameters}
 
@@ -186,8 +188,13 @@ _OPTIONAL = "target", "action_error", "multiplier", "hamiltonian_drift"
 def result_fields(domain: Domain, content: storage.Content) -> storage.Content:
     """The arguments of a `Result`, from what it stores."""
     values = {name: content.get(name) if name in _OPTIONAL else content[name] for name in _STORED}
+    frame = MovingFrame(**content["frame"]) if "frame" in content else None
     algebraic = tuple(map(int, content.get("algebraic", ())))
     origin = Origin(
-        content.get("filter"), content.get("free_miss", 0.0), content["signature"], algebraic
+        content.get("filter"),
+        content.get("free_miss", 0.0),
+        content["signature"],
+        algebraic,
+        frame=frame,
     )
     return values | {"domain": domain, "origin": origin, "checks": tuple(content.get("checks", ()))}

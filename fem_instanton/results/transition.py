@@ -66,10 +66,13 @@ class Transition(Result):
     Attributes:
         legs: The climbs, in order.
         others: The dearer ways out of the same basins that were found. Their actions are rougher.
+        comoving: If the start is a pattern that may sit anywhere, or moves: the same transition as
+            it is seen from a frame in which the start and the edge state rest. Else None.
     """
 
     legs: tuple[Leg, ...]
     others: tuple[Leg, ...]
+    comoving: "Transition | None" = None
 
     def _table(self) -> list[tuple[str, str]]:
         rows = super()._table()
@@ -114,7 +117,13 @@ class Transition(Result):
             places = {"first": first, "top": first + len(leg.path.times) - 1}
             legs[str(leg.number)] = stored(leg) | places | {"path": None, "noise": None}
         others = {str(i): stored(leg) for i, leg in enumerate(self.others)}
-        return super()._content() | {"legs": legs, "others": others}
+        content = super()._content() | {"legs": legs, "others": others}
+        if self.comoving and self.origin.frame:
+            content |= {
+                "comoving": Transition._content(self.comoving),
+                "frame": vars(self.origin.frame),
+            }
+        return content
 
 
 def _numbers(leg: Leg) -> Summary:
@@ -146,4 +155,7 @@ def from_content(domain: Domain, content: Content) -> Transition:
         path = part(content["path"], first, top + 1)
         legs.append(leg(saved | {"number": number, "path": path, "noise": noise}))
     others = tuple(map(leg, content["others"].values()))
-    return Transition(**result_fields(domain, content), legs=tuple(legs), others=others)
+    inner = from_content(domain, content["comoving"]) if "comoving" in content else None
+    return Transition(
+        **result_fields(domain, content), legs=tuple(legs), others=others, comoving=inner
+    )

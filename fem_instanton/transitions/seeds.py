@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.discretisation import Discretisation
-from ..domains.fields import fields
 from ..dynamics.edges import Bracket
+from ..dynamics.landscape import positions
 from ..dynamics.tracking import EdgeTracker
 from ..runtime.parallel import bounds
 from .options import SEEDS
@@ -74,7 +73,7 @@ def _spots(tracker: EdgeTracker, fluctuations: np.ndarray) -> list[np.ndarray]:
     """
     discrete, comm = tracker.flow.discrete, tracker.metric.comm
     x, stirred = (
-        _positions(discrete),
+        positions(discrete),
         fluctuations * (discrete.evolving / tracker.metric.scales)[discrete.field_of],
     )
     low, high = bounds(comm, x)
@@ -95,10 +94,3 @@ def _spots(tracker: EdgeTracker, fluctuations: np.ndarray) -> list[np.ndarray]:
         stirred = np.where(found[-1] < SEEDS.apart, 0, stirred)
     middle = distances((low + high) / 2)
     return found if periodic[: discrete.mesh.geometry.dim].all() else [*found, middle]
-
-
-def _positions(discrete: Discretisation) -> np.ndarray:
-    x = np.zeros((discrete.size, 3))
-    for field in fields(discrete.space):
-        x[field.representatives[0]] = field.coordinates()
-    return np.column_stack([discrete.with_ghosts(column.copy()) for column in x.T])

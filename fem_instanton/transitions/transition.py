@@ -16,6 +16,7 @@ from ..runtime.files import File
 from ..runtime.parallel import prepare
 from ..statement.ends import Event, Target
 from ..statement.model import Model
+from .comoving import frozen, thawed
 from .findings import FoundRoute
 from .forced.transition import forced_route
 from .request import Request
@@ -63,13 +64,15 @@ def transition(
         supervisor.checkpointing(comm, checkpoint, checkpoint_interval, resume, request.identity()),
         contextlib.ExitStack() as stack,
     ):
+        frame, request = frozen(request)
         if request.period:
             held = forced_route(request, supervisor, resume, all_ranks, stack)
         else:
             held = MeshSequence(request, supervisor, resume, all_ranks).run(stack)
     found = interpolated(comm, held, own_spaces(model))
     assert found
-    return as_transition(request, found)
+    result = as_transition(request, found)
+    return thawed(model, frame, result) if frame else result
 
 
 def as_transition(request: Request, found: FoundRoute) -> Transition:

@@ -1,0 +1,133 @@
+"""The frame in which a pattern, and the edge state of its basin, are at rest."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from ..algebra.direct import DirectSolver
+from ..checks.residuals import times
+from ..checks.symmetry import RandomStates, SymmetryCheck
+from ..runtime.parallel import bounds
+from ..statement.moving import MovingFrame, turned, weighed
+from .attractors import Attractor
+from .flow import Flow
+from .landscape import Landscape, positions
+from .metric import TINY
+from .symmetries import Generators, find_generators
+
+
+@dataclass(frozen=True)
+class FreezingOptions:
+    flat: float = 1e-3  # of the fields' scales: a state that varies less is uniform
+    misfit: float = (
+        0.05  # of the drift: a pattern whose motion explains less also changes its shape
+    )
+    slow: float = 1e-6  # of the drift: a smaller part of the motion is the fit's error
+    parallel: float = 1e-4  # the squared angle under which two generators move a state alike
+    iterations: int = 6  # of Newton's method, from a run that has settled to about 1 %
+    shift: float = 0.05  # of the relaxation rate, which keeps its matrix regular along a symmetry
+    harmonics: int = 16  # of which the strongest marks the pattern's place
+    hold: float = 4  # the rate at which the frame catches up, over the pattern's own rates
+
+
+OPTIONS = FreezingOptions()
+
+
+def comoving_frame(land: Landscape) -> MovingFrame | None:
+    """None if no frame is known to bring the start and its edge to rest, or if none is needed."""
+    flow, home, goal = land.basins.flow, land.home, land.goal
+    if not isinstance(goal, Attractor) or not _is_pattern(flow, home.state):
+        return None
+    random = RandomStates(flow.discrete, np.array([home.state, goal.state]), flow.metric.scales)
+    generators = find_generators(random, SymmetryCheck(flow.template, random), flow.metric.scales)
+    # Between two patterns, the edge seldom settles in any frame, and has no place to be held at.
+    dies = goal.at_rest and not _is_pattern(flow, goal.state) and not generators.pairs
+    if not (generators.count and (dies or generators.pairs)):
+        return None
+    speeds = np.zeros(generators.count)
+    if not (home.at_rest and goal.at_rest):
+        waves = _Waves(flow, generators)
+        states = [home.state] if dies else [waves.solved(a.state, land.time) for a in (home, goal)]
+        # A plane wave's speed cannot be told from its spin, so the goal has a say, if home allows.
+        fits = (waves.speeds(some) for some in (states, states[:1]))
+        fit = next((speeds for speeds, misfit in fits if misfit < OPTIONS.misfit), None)
+        if fit is None:
+            return None
+        speeds = fit
+    axes, count = list(generators.axes), flow.discrete.count
+    (velocity, wave_numbers, reserves), templates = np.zeros((3, 3)), np.zeros((3, 2, count))
+    velocity[axes] = speeds[: len(axes)]
+    for axis in axes if dies else ():
+        wave_numbers[axis], reserves[axis], templates[axis] = _hold(land, axis, velocity[axis])
+    spin = float(speeds[-1]) if generators.pairs else 0.0
+    frame = MovingFrame(
+        velocity, wave_numbers, reserves, templates, spin, np.reshape(generators.pairs, (-1, 2))
+    )
+    return frame if frame.moves or reserves.any() else None
+
+
+def _is_pattern(flow: Flow, u: np.ndarray) -> bool:
+    return bool((flow.metric.moments(u)[1] > OPTIONS.flat * flow.metric.scales).any())
+
+
+class _Waves:
+    """States u with F(u) = Σ sᵢ Gᵢ u, for the drift F, symmetries' generators G and speeds s."""
+
+    def __init__(self, flow: Flow, generators: Generators) -> None:
+        self._flow, model = flow, flow.discrete.model
+        changes = [-model.state.dx(axis) for axis in generators.axes]
+        changes += [turned(model, np.array(generators.pairs))] if generators.pairs else []
+        forms = (ufl.derivative(weighed(model, change), model.state) for change in changes)
+        self._generators = list(map(flow.discrete.matrix, forms))
+
+    def _terms(self, u: np.ndarray) -> np.ndarray:
+        """Each Gᵢ u, and F(u), on the free dofs."""
+        drift = self._flow.drift
+        return np.array([*(times(matrix, u)[drift.free] for matrix in self._generators), drift(u)])
+
+    def speeds(self, states: list[np.ndarray]) -> tuple[np.ndarray, float]:
+        """Those that suit all `states` best, and the share of the drift that they leave."""
+        flow, terms = self._flow, np.hstack(list(map(self._terms, states)))
+        weights = np.tile(
+            (flow.metric.weights / flow.discrete.volumes**2)[flow.drift.free], len(states)
+        )
+        gram = flow.discrete.comm.allreduce((terms * weights) @ terms.T)
+        sizes = np.sqrt(gram.diagonal()) + TINY
+        gram /= np.outer(sizes, sizes)
+        shares = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=OPTIONS.parallel)[0]
+        misfit = abs(gram[-1, -1] - shares @ gram[:-1, -1]) ** 0.5
+        return shares * (np.abs(shares) > OPTIONS.slow) * sizes[-1] / sizes[:-1], misfit
+
+    def solved(self, u: np.ndarray, time: float) -> np.ndarray:
+        """By Newton's method, with the speeds fitted anew at each step."""
+        drift = self._flow.drift
+        for _ in range(OPTIONS.iterations if _is_pattern(self._flow, u) else 0):
+            speeds, matrix = self.speeds([u])[0], drift.discrete.jacobian(u)
+            for speed, generator in zip(speeds, self._generators):
+                matrix.axpy(-speed, generator)
+            matrix.axpy(-OPTIONS.shift / time, drift.discrete.mass)
+            with contextlib.closing(DirectSolver(drift.restricted(matrix))) as solver:
+                u = u - drift.spread(solver(np.append(-speeds, 1) @ self._terms(u)))
+        return u
+
+
+def _hold(land: Landscape, axis: int, speed: float) -> tuple[float, float, np.ndarray]:
+    """The wave number, reserve and template that hold home's strongest harmonic where it is."""
+    flow = land.basins.flow
+    discrete, scales = flow.discrete, flow.metric.scales
+    low, high = bounds(discrete.comm, discrete.mesh.geometry.x[:, axis])
+    numbers = 2 * np.pi * np.arange(1, OPTIONS.harmonics + 1) / (high - low)
+    waves = np.exp(1j * np.outer(numbers, positions(discrete)[: discrete.owned, axis]))
+    u, field_of = land.home.state, discrete.field_of[: discrete.owned]
+    weighed_u = flow.metric.weights * (u[: discrete.owned] - flow.metric.moments(u)[0][field_of])
+    by_field = weighed_u[:, None] * (field_of[:, None] == np.arange(discrete.count))
+    # For each harmonic and field, half of its complex amplitude, over the square of the scale.
+    amplitudes = discrete.comm.allreduce(waves @ by_field)
+    powers = (np.abs(amplitudes * scales) ** 2).sum(axis=1)
+    k, amplitude, power = (values[powers.argmax()] for values in (numbers, amplitudes, powers))
+    if power < OPTIONS.flat**2:
+        return 0.0, 0.0, np.zeros((2, discrete.count))
+    rate = OPTIONS.hold * max(abs(speed) * k, 1 / land.time)
+    return k, rate / k, np.array([amplitude.real, amplitude.imag]) / (power * discrete.volume)
