@@ -134,6 +134,7 @@ def bistable(random: Random, kind: str, way: str) -> Case:
     """From 0 to 1 in the well of u (u − 1)(u − a), over a uniform saddle or a droplet at a wall."""
     a, g, reach = random.uniform([0.25, 0.3, 0.5], [0.4, 1.5, 2])
     symbols = {
+        "nonlocal": lambda k: k**2 + 0.03 * g * (k == 0),
         "fourth order": lambda k: k**2 + g * k**4,
         "screened": lambda k: k**2 + g * (reach * k) ** 2 / (1 + (reach * k) ** 2) / 4,
     }
@@ -144,13 +145,18 @@ def bistable(random: Random, kind: str, way: str) -> Case:
     home, saddle = np.zeros(MODES), energy.lowest([np.array(a), *droplets], 1)
     uniform, hessian, one = np.abs(saddle[1:]).max() < 1e-8, energy.hessian(saddle), np.eye(MODES)
 
-    s = Statement(random, length, 1 if kind in ("plain", "mobility", "own mobility") else 2, way)
+    s = Statement(
+        random, length, 1 if kind in ("plain", "mobility", "own mobility", "nonlocal") else 2, way
+    )
     (u, *more), (v, *tests), d = s.fields, s.tests, s.d
     A, G, R, L = map(s.constant, (a, g, reach, length))
     reaction, ends, rates = u * (1 - u) * (u - A), (0, 1), [growth(-hessian)] * 2
     force = reaction * v - d(u) * d(v)
     if kind == "plain":
         model = s.model(force, [v])
+    elif kind == "nonlocal":
+        mean = fi.integral(u * s.domain.dx) / s.constant(length * s.metre)
+        model = s.model(force - 0.03 * G * mean * v, [v])
     elif kind == "mobility":  # which depends on the place, and so tells the two walls apart
         m = 1 + G * s.x / L
         model = s.model(reaction * m * v - d(u) * d(m * v), [ufl.sqrt(m) * v])
@@ -220,6 +226,51 @@ def conserved(random: Random, kind: str, way: str) -> Case:
     )
 
 
+def spot(random: Random, speed: float) -> Case:
+    """A spot on a ring, which its own total holds back, dies. A wind changes nothing."""
+    a, g, length, n = *random.uniform([0.17, 0.005, 30], [0.22, 0.007, 32]), 129
+    x, k = np.arange(n) * length / n, 2 * np.pi * np.fft.fftfreq(n, length / n)
+    slope, stiffness = (
+        np.fft.ifft(f[:, None] * np.fft.fft(np.eye(n), axis=0), axis=0).real for f in (1j * k, k**2)
+    )
+    well, dx = np.polynomial.Polynomial([0, 0, a / 2, -(1 + a) / 3, 1 / 4]), length / n
+    linear = stiffness + g * dx
+
+    def stationary(u: np.ndarray) -> tuple[float, np.ndarray, float]:
+        """The energy, the Hessian's eigenvalues without the shift's, and the length of the orbit."""
+        for _ in range(40):
+            hessian = linear + np.diag(well.deriv(2)(u))
+            u = u - np.linalg.lstsq(hessian, linear @ u + well.deriv()(u), rcond=1e-7)[0]
+        values = np.linalg.eigvalsh(hessian)
+        energy = dx * (u @ linear @ u / 2 + well(u).sum())
+        return energy, np.delete(values, np.abs(values).argmin()), np.linalg.norm(slope @ u)
+
+    def plateau(x: np.ndarray) -> np.ndarray:
+        return 0.45 * (1 - np.tanh((np.abs(x - length / 2) - 7) / 2.5))
+
+    home, saddle = stationary(plateau(x)), stationary(0.45 / np.cosh((x - length / 2) / 4) ** 2)
+    assert (home[1] > 0).all() and (saddle[1] < 0).sum() == 1
+    ratio = np.exp((np.log(np.abs(saddle[1])).sum() - np.log(home[1]).sum()) / 2)
+    domain = fi.interval(0, length, cells=32, periodic=True, comm=MPI.COMM_SELF)
+    u = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 2)))
+    v, (A, G, C) = (
+        ufl.TestFunction(u.function_space),
+        (fem.Constant(domain.mesh, float(c)) for c in (a, g, speed)),
+    )
+    reaction = u * (1 - u) * (u - A) - G * fi.integral(u * domain.dx) - C * u.dx(0)
+    drift = (reaction * v - u.dx(0) * v.dx(0)) * domain.dx
+    model = fi.Model(u, drift=drift, forcing=fi.white_noise(domain) * v * domain.dx)
+    factor = 2 * np.pi / -saddle[1][0] * ratio * home[2] / saddle[2]
+    return Case(
+        model,
+        lambda x: plateau(x[0]),
+        0,
+        2 * (saddle[0] - home[0]),
+        factor,
+        f"a spot at the speed {speed}",
+    )
+
+
 def strip(random: Random, cells: int) -> Case:
     """The plain model across a narrow strip, whose barrier is that on a line times its width."""
     a, length, width = random.uniform([0.25, 11, 0.8], [0.35, 13, 1.2])
@@ -263,4 +314,6 @@ def cases() -> list[Callable[[Random], Case]]:
     fields = [
         lambda r, f=f, kind=kind, way=way: f(r, kind, way) for way in WAYS for f, kind in kinds
     ]
-    return fields + [lambda r, cells=cells: strip(r, cells) for cells in STRIPS]
+    others = [lambda r, way=way: bistable(r, "nonlocal", way) for way in ("quadratic", "units")]
+    others += [lambda r, speed=speed: spot(r, speed) for speed in (0, 1.5)]
+    return fields + [lambda r, cells=cells: strip(r, cells) for cells in STRIPS] + others

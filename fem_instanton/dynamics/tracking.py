@@ -25,7 +25,7 @@ class TrackingOptions:
     close: float = 1e-3  # a pair after bisection; less would hang on the error of the steps
     parted: float = 4e-2  # a pair whose middle is no longer on the boundary
     rounds: int = 30  # of bisecting and running, after which an edge is taken not to settle
-    segments: int = 100  # in which a pair must part
+    segments: int = 100  # after which a pair that has not parted is checked for lying on one side
     merged: float = 1e-6  # of `parted`: such a pair lies on one side
     widenings: tuple[int, ...] = (4, 16)  # of a pair that other steps have put on one side
     split: float = 0.51  # off the middle, which a symmetry would put on the boundary
@@ -113,8 +113,7 @@ class EdgeTracker:
         reach = min(1, self.metric.peak(saddle.state - self.home.state))
         nudge = OPTIONS.nudge * reach * saddle.direction(self.metric)
         for side in (nudge, -nudge):
-            if self.returns(saddle.state - side) and not self.returns(saddle.state + side):
-                sides = Bracket(saddle.state - side, saddle.state + side)
+            if self._straddles(sides := Bracket(saddle.state - side, saddle.state + side)):
                 edge = self._edge(SaddleEdge, Orbit.resting(saddle.state), saddle.rate, sides)
                 return replace(edge, modes=saddle.modes)
         return None
@@ -211,12 +210,17 @@ class EdgeTracker:
                 return Orbit.joined(parts), Bracket(one.states[last], outside)
             if gaps[-1] < OPTIONS.merged * parted:
                 break
+        else:  # quick waves can keep the steps so short that the pair has had no time
+            if parts and self._straddles(bracket := Bracket(one.states[-1], outside)):
+                return Orbit.joined(parts), bracket
         for wider in (factor * (close.outside - close.inside) for factor in OPTIONS.widenings):
             bracket = Bracket(close.inside - wider, close.outside + wider)
-            valid = self.returns(bracket.inside) and not self.returns(bracket.outside)
-            if valid and self.metric.peak(wider) < parted:
+            if self.metric.peak(wider) < parted and self._straddles(bracket):
                 return self._follow(bracket, width)
         return None
+
+    def _straddles(self, pair: Bracket) -> bool:
+        return self.returns(pair.inside) and not self.returns(pair.outside)
 
     def _downhill(self, saddle: Saddle, outside: np.ndarray) -> list[Bracket]:
         """On both sides along the boundary: the unstable direction less like the way out."""
