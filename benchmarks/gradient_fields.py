@@ -237,7 +237,7 @@ def spot(random: Random, speed: float) -> Case:
     linear = stiffness + g * dx
 
     def stationary(u: np.ndarray) -> tuple[float, np.ndarray, float]:
-        """The energy, the Hessian's eigenvalues without the shift's, and the length of the orbit."""
+        """The energy, the Hessian's eigenvalues but the shift's, and the length of the orbit."""
         for _ in range(40):
             hessian = linear + np.diag(well.deriv(2)(u))
             u = u - np.linalg.lstsq(hessian, linear @ u + well.deriv()(u), rcond=1e-7)[0]

@@ -46,11 +46,12 @@ def test_the_speed_and_the_spin_of_a_wave_are_found(speed, spin):
     assert (frame.velocity[0], frame.spin) == pytest.approx((speed, spin), abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"speed": 2, "uneven": 0.3}], ids=["at rest", "uneven noise"]
-)
-def test_no_frame_is_taken_where_none_is_needed_or_allowed(options):
-    assert frozen(Request(*ring(**options), 5e-3))[0] is None
+def test_a_ring_at_rest_needs_no_frame():
+    assert frozen(Request(*ring(), 5e-3))[0] is None
+
+
+def test_no_frame_slides_over_a_noise_that_is_uneven():
+    assert not frozen(Request(*ring(2, uneven=0.3), 5e-3))[0].velocity.any()
 
 
 @pytest.mark.slow

@@ -27,6 +27,7 @@ class FreezingOptions:
     slow: float = 1e-6  # of the drift: a smaller part of the motion is the fit's error
     parallel: float = 1e-4  # the squared angle under which two generators move a state alike
     iterations: int = 6  # of Newton's method, from a run that has settled to about 1 %
+    reach: float = 0.3  # of the fields' scales: it has strayed if it moves a state further
     shift: float = 0.05  # of the relaxation rate, which keeps its matrix regular along a symmetry
     harmonics: int = 16  # of which the strongest marks the pattern's place
     hold: float = 4  # the rate at which the frame catches up, over the pattern's own rates
@@ -49,9 +50,9 @@ def comoving_frame(land: Landscape) -> MovingFrame | None:
     speeds = np.zeros(generators.count)
     if not (home.at_rest and goal.at_rest):
         waves = _Waves(flow, generators)
-        states = [home.state] if dies else [waves.solved(a.state, land.time) for a in (home, goal)]
         # A plane wave's speed cannot be told from its spin, so the goal has a say, if home allows.
-        fits = (waves.speeds(some) for some in (states, states[:1]))
+        choices = [[home.state]] if dies else [[home.state, goal.state], [home.state]]
+        fits = (waves.speeds(waves.solved(states, land.time)) for states in choices)
         fit = next((speeds for speeds, misfit in fits if misfit < OPTIONS.misfit), None)
         if fit is None:
             return None
@@ -100,17 +101,23 @@ class _Waves:
         misfit = abs(gram[-1, -1] - shares @ gram[:-1, -1]) ** 0.5
         return shares * (np.abs(shares) > OPTIONS.slow) * sizes[-1] / sizes[:-1], misfit
 
-    def solved(self, u: np.ndarray, time: float) -> np.ndarray:
-        """By Newton's method, with the speeds fitted anew at each step."""
-        drift = self._flow.drift
-        for _ in range(OPTIONS.iterations if _is_pattern(self._flow, u) else 0):
-            speeds, matrix = self.speeds([u])[0], drift.discrete.jacobian(u)
-            for speed, generator in zip(speeds, self._generators):
-                matrix.axpy(-speed, generator)
-            matrix.axpy(-OPTIONS.shift / time, drift.discrete.mass)
-            with contextlib.closing(DirectSolver(drift.restricted(matrix))) as solver:
-                u = u - drift.spread(solver(np.append(-speeds, 1) @ self._terms(u)))
-        return u
+    def solved(self, states: list[np.ndarray], time: float) -> list[np.ndarray]:
+        """By Newton's method, with the speeds fitted at each step; as given, if that strays."""
+        solved, peak = states, self._flow.metric.peak
+        for _ in range(OPTIONS.iterations):
+            speeds = self.speeds(solved)[0]
+            solved = [self._improved(u, speeds, OPTIONS.shift / time) for u in solved]
+            if not all(peak(u - given) < OPTIONS.reach for u, given in zip(solved, states)):
+                return states
+        return solved
+
+    def _improved(self, u: np.ndarray, speeds: np.ndarray, shift: float) -> np.ndarray:
+        drift, matrix = self._flow.drift, self._flow.discrete.jacobian(u)
+        for speed, generator in zip(speeds, self._generators):
+            matrix.axpy(-speed, generator)
+        matrix.axpy(-shift, drift.discrete.mass)
+        with contextlib.closing(DirectSolver(drift.restricted(matrix))) as solver:
+            return u - drift.spread(solver(np.append(-speeds, 1) @ self._terms(u)))
 
 
 def _hold(land: Landscape, axis: int, speed: float) -> tuple[float, float, np.ndarray]:

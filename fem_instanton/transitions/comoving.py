@@ -33,9 +33,9 @@ _TOGETHER = 16  # rows whose points are looked for at once, as each search has a
 def frozen(request: Request) -> tuple[MovingFrame | None, Request]:
     """The frame that suits a request, if any, and the request in it. Collective."""
     model, comm = request.model, request.model.domain.comm
-    wraps = any(model.domain.layout.periodic)
+    possible = any(model.domain.layout.periodic) and model.forms.autonomous and can_move(model)
     # On a large mesh the look at the start would cost as much as the search on coarse ones.
-    if request.level or not (wraps and model.forms.autonomous) or is_large(model) or not can_move(model):
+    if request.level or not possible or is_large(model):
         return None, request
     here, frame, ends = placed(model, *request.states), None, []
     with in_step(comm):

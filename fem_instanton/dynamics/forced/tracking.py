@@ -125,7 +125,7 @@ class ForcedTracker(EdgeTracker):
     def _shrink(self, u: np.ndarray, step: int) -> float:
         """Where the edge is close to home, all that is small must be smaller."""
         way = self.metric.peak(u - self.home.orbit.states[step % self.strobe.steps])
-        return float(np.clip(TRACKING.near_home * way, TRACKING.least_reach, 1))
+        return float(np.clip(TRACKING.near * way, TRACKING.least_reach, 1))
 
     def _bisected(self, pair: np.ndarray, step: int) -> np.ndarray:
         pair = pair.copy()
