@@ -227,7 +227,6 @@ def test_the_barrier_and_the_mean_time_with_a_potential():
 
 
 @pytest.mark.slow
-@pytest.mark.parallel
 def test_coarser_meshes_carry_the_data_and_the_points_of_an_integral():
     """A uniform noise keeps u uniform, so the drift is −u. The finest mesh counts as large."""
     domain = fi.rectangle((0, 0), (1, 1), cells=(64, 64))
@@ -287,3 +286,34 @@ def test_an_integral_in_the_forcing_is_read_in_the_models_calculus():
         model = fi.Model(u, drift=-u.dx(0) * v.dx(0) * dx, forcing=forcing, calculus=calculus)
         ends.append(fi.simulate(model, 1, T=1, steps=20_000, epsilon=1).sample([0.5])[-1, 0, 0])
     assert np.log(ends[1] / ends[0]) == pytest.approx(0.5, abs=0.02)
+
+
+def test_the_slope_by_data_within_an_integral():
+    """With the rate k, the action is k / (1 − exp(−2k))."""
+    domain, u, v, dx = line(4)
+    rate, weight = constant(domain, 1), fem.Function(u.function_space)
+    weight.x.array[:] = 1
+    model = heat(domain, u, v, -fi.integral(rate * weight * u * dx))
+    problem = fi.Problem(model, start=0, end=fi.Event(u * dx, threshold=1), T=1, steps=50)
+    result, exact = solve(problem), (1 - 3 * np.exp(-2)) / (1 - np.exp(-2)) ** 2
+    assert fi.sensitivity(problem, result, rate) == pytest.approx(exact, rel=1e-3)
+    assert fi.sensitivity(problem, result, weight).x.array == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_transition_to_an_event_of_an_integral():
+    """The mean climbs the potential m⁴/4 − m²/4, from its well to −0.3."""
+    domain, u, v, dx = line(4)
+    total = fi.integral(u * dx)
+    end = fi.Event(ufl.exp(total), threshold=np.exp(-0.3))
+    model = heat(domain, u, v, u - u**3 - total / 2)
+    result = fi.transition(model, start=-0.7, end=end, progress=False)
+    assert result.converged and result.action == pytest.approx((0.5 - 0.3**2) ** 2 / 2, rel=5e-3)
+
+
+def test_a_kink_of_an_integral_is_noticed():
+    domain, u, v, dx = line(4)
+    model = heat(domain, u, v, -abs(fi.integral(u * dx) - 0.5) / 10)
+    problem = fi.Problem(model, start=0, end=fi.Event(u * dx, threshold=1), T=1, steps=50)
+    result = solve(problem, levels=1)
+    with pytest.warns(fi.ResultWarning, match="kink"):
+        fi.prefactor(problem, result)
