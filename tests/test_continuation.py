@@ -4,6 +4,7 @@ import csv
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from support import scalar_field, stiffness
 
@@ -178,3 +179,13 @@ def test_from_a_cycle():
     curve = follow(model, "a", (1, 2), [2, 0], [0, 0], tolerance=0.02)
     assert curve.action([1.1, 1.6]) == pytest.approx([exact(1.1), exact(1.6)], 0.02)
     assert curve.fold is None and not curve.switches
+
+
+@pytest.mark.slow
+def test_under_a_periodic_forcing():
+    """The orbit peaks at a / √2, and the variance is ε / 2."""
+    model = fi.sde(["x"], drift=lambda x, a, t: a * ufl.cos(t) - x, sigma=1, parameters={"a": 0})
+    curve = follow(model, "a", (0.5, 1), 0, fi.Event(model.state[0], threshold=2), period=2 * np.pi)
+    values = np.array([0.55, 0.8, 1])
+    assert curve.action(values) == pytest.approx((2 - values / 2**0.5) ** 2, 5e-3)
+    assert curve.slopes == pytest.approx(curve.values - 8**0.5, 0.015)

@@ -11,14 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from ..algebra.discretisation import Discretisation, discretise
+from ..algebra.discretisation import Discretisation
 from ..algebra.equations import Equations
 from ..domains.states import State
 from ..dynamics.attractors import Attractor, Saddle
 from ..dynamics.basins import Basins
 from ..dynamics.controller import StepOptions
 from ..dynamics.flow import Flow
-from ..dynamics.landscape import survey
+from ..dynamics.forced import basins as forced
+from ..dynamics.forced.period import boundary_steps, discretise_forced, forcing_steps
+from ..dynamics.landscape import Landscape, survey
 from ..dynamics.metric import Metric
 from ..results.series import bring_home
 from ..runtime.errors import InputError, SolverError
@@ -54,10 +56,11 @@ OPTIONS = BranchOptions()
 class _Station:
     """`offset` is the state less the user's start, whose conserved quantities it so keeps.
 
-    `shape` tells a state that moves from others, whatever its phase.
+    `shape` tells a state that moves from others, whatever its phase. A forcing sets the phase.
     """
 
     kind: type
+    at_rest: bool
     offset: np.ndarray
     decay: float
     shape: np.ndarray | None
@@ -73,10 +76,11 @@ class Site:
         start: State,
         end: State | Event,
         tolerance: float,
+        period: float | None,
     ) -> None:
         self.model, self.parameter, self.tolerance = model, parameter, tolerance
         self.start, self.end, self.comm = start, end, model.domain.comm
-        self._equations = Equations(model)
+        self._equations, self.period = Equations(model), None if model.forms.autonomous else period
 
     def place(self, value: float, share: bool, stack: contextlib.ExitStack) -> None:
         with set_to(self.parameter, value):
@@ -85,7 +89,7 @@ class Site:
 
     def request(self, start: State | None = None, end: State | None = None) -> Request:
         start, end = self.start if start is None else start, self.end if end is None else end
-        return Request(self.model, start, end, self.tolerance)
+        return Request(self.model, start, end, self.tolerance, self.period)
 
     def at[T](
         self, value: float, work: Callable[[Discretisation, np.ndarray, np.ndarray | None], T]
@@ -93,9 +97,22 @@ class Site:
         """`work(discrete, start, end)`, with the user's states. None on the ranks that rest."""
         with set_to(self.parameter, value):
             request = self.request()
-            discrete = discretise(self._equations, self._domain, request.forms, request.states)
+            given = request.forms, request.states, self.period
+            discrete = discretise_forced(self._equations, self._domain, *given)
+            self._steps = boundary_steps(self.model, self.period) if self.period else 0
             with in_step(self.comm):
+                if discrete and self.period:  # which also refuses a parameter that changes it
+                    needed = forcing_steps(discrete, self.period, *request.values(discrete), None)
+                    self._steps = max(self._steps, needed)
                 return work(discrete, *request.values(discrete)) if discrete else None
+
+    def survey(
+        self, discrete: Discretisation, start: np.ndarray, end: np.ndarray | None
+    ) -> Landscape | forced.ForcedLandscape:
+        """For use within `at`."""
+        if self.period:
+            return forced.survey(discrete, self.period, start, end, self._steps)
+        return survey(discrete, start, end)
 
 
 class Branch:
@@ -110,7 +127,7 @@ class Branch:
         self, site: Site, first: float, station: _Station | None, scales: np.ndarray
     ) -> None:
         self.site, self.values, self._stations, self._scales = site, [first], [station], scales
-        self.at_rest: bool = site.comm.bcast(station is not None and station.shape is None)
+        self.at_rest: bool = site.comm.bcast(station is not None and station.at_rest)
         self.fold: float | None = None
 
     def extend(self, last: float) -> None:
@@ -196,7 +213,7 @@ class Branch:
         u = start + last.offset
         u[discrete.fixed] = discrete.fixed_values[0]
         try:
-            station = _station_of(survey(discrete, u, None).home, start, metric)
+            station = _station_of(self.site.survey(discrete, u, None).home, start, metric)
         except InputError:  # it leads to no attractor
             return None
         if station.kind is not last.kind:
@@ -215,16 +232,16 @@ class Branch:
 
 def _station_of(state: Attractor | Saddle, start: np.ndarray, metric: Metric) -> _Station:
     if isinstance(state, Saddle):
-        return _Station(Saddle, state.state - start, state.rate, None)
+        return _Station(Saddle, True, state.state - start, state.rate, None)
     shape = None
-    if not state.at_rest:
+    if not state.at_rest and metric.discrete.model.forms.autonomous:
         orbit = state.orbit
         weights = np.gradient(orbit.times) if len(orbit.times) > 1 else None
         moments = np.array([metric.moments(u) for u in orbit.states]) / metric.scales
         means, spreads = np.average(moments, 0, weights)
         swings = np.average((moments[:, 0] - means) ** 2, 0, weights) ** 0.5
         shape = np.array([means, spreads, swings])
-    return _Station(type(state), state.state - start, -state.slowest.real, shape)
+    return _Station(type(state), state.at_rest, state.state - start, -state.slowest.real, shape)
 
 
 def branches(site: Site, first: float, last: float) -> tuple[Branch, Branch | None]:
@@ -233,7 +250,7 @@ def branches(site: Site, first: float, last: float) -> tuple[Branch, Branch | No
     def begin(
         discrete: Discretisation, start: np.ndarray, end: np.ndarray | None
     ) -> tuple[np.ndarray, _Station, _Station | None]:
-        land = survey(discrete, start, end)
+        land = site.survey(discrete, start, end)
         scales = land.basins.flow.metric.scales
         if not land.goal:  # no way has given the fields their units yet
             scales = np.maximum(scales, discrete.sizes(land.home.state))

@@ -37,6 +37,7 @@ def continuation(
     start: State,
     end: State | Event,
     tolerance: float = 5e-3,
+    period: float | None = None,
     epsilon: float | None = None,
     name: str | None = None,
     checkpoint: File | None = None,
@@ -55,6 +56,7 @@ def continuation(
         between: Two values. The curve goes from the first towards the second.
         start, end: As in `transition`, for the first value.
         tolerance: The relative error to allow in each point's action, and between the points.
+        period: That of a forcing, as in `transition`. The parameter must not change it.
         epsilon: A noise strength, at which to give the mean times of `rate`.
         name: That of the parameter, for tables and pictures.
         checkpoint: A file that is written after each point, from which to `resume`.
@@ -74,9 +76,10 @@ def continuation(
         raise InputError("resume needs the checkpoint file to resume from.")
     first, last = _range(between)
     tolerance = positive("tolerance", tolerance)
+    period = None if period is None else positive("period", period)
     epsilon = None if epsilon is None else positive("epsilon", epsilon)
     name = text("The name", str(name or (parameter if isinstance(parameter, str) else "parameter")))
-    site, facts = Site(model, constant, start, end, tolerance), {"from": first, "to": last}
+    site, facts = Site(model, constant, start, end, tolerance, period), {"from": first, "to": last}
     with (
         set_to(constant, first),
         supervised(comm, progress, petsc_options) as supervisor,

@@ -19,6 +19,7 @@ from ..results.storage import Content
 from ..results.transition import Transition
 from ..runtime.errors import InputError, ResultWarning, SolverError
 from ..statement.ends import Event
+from ..transitions.forced.transition import forced_route
 from ..transitions.guesses import RouteGuess
 from ..transitions.sequence import MeshSequence
 from ..transitions.transition import as_transition
@@ -97,7 +98,10 @@ class PointSolver:
             near = near and replace(near, growth=growth)
             sequence = MeshSequence(request, supervisor, False, self._share, near)
             with contextlib.ExitStack() as stack:
-                held = sequence.run(stack)
+                if request.period:
+                    held = forced_route(request, supervisor, False, self._share, stack)
+                else:
+                    held = sequence.run(stack)
             found = interpolated(site.comm, held, own_spaces(model))
             assert found
             result = as_transition(request, found)

@@ -22,7 +22,8 @@ from .points import Point, PointSolver
 @dataclass(frozen=True)
 class TracingOptions:
     lattice: int = 512  # intervals, which no bisection goes below
-    longest: int = 128  # of those in a step of the march, so that each cubic has a neighbour
+    longest: int = 128  # of those in a step of the march, which keeps a guess close
+    longest_searched: int = 256  # where there is no guess; each cubic still has a neighbour
     shortest: int = 16  # however quickly the action changes
     located: int = 8  # the interval in which a gap or a mechanism is known to end
     change: float = 1.8  # of the action's logarithm in a step, beyond which a guess is poor
@@ -108,7 +109,8 @@ class Tracer:
         yield from ((place, True) for place in places if timed and not self.visits[place].searched)
 
     def _step(self, place: int) -> int:
-        step, best = OPTIONS.longest, self.visits[place].best
+        best = self.visits[place].best
+        step = OPTIONS.longest_searched if best and not best.guesses else OPTIONS.longest
         while step > OPTIONS.shortest:
             value = self.values[min(place + step, len(self.values) - 1)]
             fits = not best or abs(self._log_growth(best, value)) < OPTIONS.change
