@@ -2,8 +2,8 @@
 
 For dx = −(D + A) ∇U dt + √ε σ dW, with σσᵀ = D and A antisymmetric, the barrier is twice the rise
 of U, also where D is singular, and the mean time is Eyring and Kramers's. The other answers come
-from quadrature, a Lyapunov equation or `gradient_fields.py`. It fails if an answer is false, or if
-the battery as a whole falls short of what docs/verification.md claims.
+from quadrature, a Lyapunov equation, `gradient_fields.py` or `forced.py`. It fails if an answer is
+false, or if the battery as a whole falls short of what docs/verification.md claims.
 """
 
 import sys
@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import forced
 import gradient_fields
 import numpy as np
 import ufl
@@ -211,7 +212,7 @@ FAMILIES: list[Callable[[Random], Case]] = [
 ]
 
 
-CASES = [*FAMILIES * 5, *gradient_fields.cases()]
+CASES = [*FAMILIES * 5, *gradient_fields.cases(), *forced.cases()]
 RIGHT = 0.01  # the error of the action up to which an answer is right
 RARITY = 10  # barrier/ε, at which the mean time is compared
 
@@ -239,7 +240,9 @@ def judge(seed: int, times: bool = True) -> Judged:
 
     with warnings.catch_warnings(action="ignore", category=fi.ResultWarning):
         try:
-            result = fi.transition(case.model, start=case.start, end=case.end, progress=False)
+            result = fi.transition(
+                case.model, start=case.start, end=case.end, period=case.period, progress=False
+            )
         except fi.Error as error:
             return Judged("no answer", f"{name}: {error}")
         action = result.action / case.barrier - 1, result.action_error / case.barrier

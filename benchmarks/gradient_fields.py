@@ -32,6 +32,7 @@ class Case:
     barrier: float
     factor: float | None = None
     remark: str = ""
+    period: float | None = None
 
 
 class Energy:

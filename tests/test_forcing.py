@@ -1,8 +1,11 @@
 """Transitions and mean times under a periodic forcing."""
 
+import signal
+
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 import fem_instanton as fi
 
@@ -113,3 +116,90 @@ def test_what_has_no_answer_is_refused_by_name(model, period, words):
     start, end = ([x, 0][: len(model.names)] for x in (-1, 1))
     with pytest.raises(fi.InputError, match=words):
         fi.transition(model, start=start, end=end, period=period, progress=False)
+
+
+def test_the_mean_time_is_that_of_the_fokker_planck_equation(rocked_well):
+    law = fi.rate(*rocked_well, epsilon=0.01, progress=False)
+    low, high = law.interval(0.01)
+    exact = 5.00 / 0.01**0.5 * np.exp(0.26812 / 0.01)  # by finite volumes, to three digits
+    assert law.settled and low < exact < high and high / low < 1.05
+
+
+def test_with_no_best_phase_the_rate_is_the_mean_over_all():
+    """A clock that runs unevenly changes neither the barrier nor Kramers's mean time."""
+    model = fi.sde(
+        ["x"],
+        drift=lambda x, t: (1 + ufl.cos(t / 2) / 2) * (x - x**3),
+        sigma=lambda t: ufl.sqrt(1 + ufl.cos(t / 2) / 2),
+    )
+    law = fi.rate(model, cross(model, -1, 1, 2 * TURN), epsilon=0.02, progress=False)
+    low, high = law.interval(0.02)
+    assert low < TURN / 2**0.5 * np.exp(25) < high and high / low < 1.05
+    assert "zero mode" in law.notes[0]
+
+
+@pytest.mark.slow
+def test_a_mirror_image_of_the_path_counts():
+    model = fi.sde(
+        ["x", "y"],
+        drift=lambda x, y, t: [x - x**3 - 10 * x * y**2 + 0.1 * ufl.cos(t), -(1 + x**2) * y],
+        sigma=1,
+    )
+    law = fi.rate(model, cross(model, [-1, 0], [1, 0], TURN), tolerance=0.1, progress=False)
+    assert law.mechanisms == (2,)
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "samples", "exact"),  # from the Fokker–Planck equation
+    [(0.1, 100, 244), pytest.param(0.04, 12, 20960, marks=pytest.mark.slow)],
+)
+def test_runs_keep_the_phase_of_the_forcing(rocked_well, epsilon, samples, exact):
+    passage = fi.passage_time(
+        *rocked_well, epsilon=epsilon, samples=samples, confidence=0.99, progress=False
+    )
+    assert passage.interval[0] < exact < passage.interval[1] and passage.relative_error < 0.25
+
+
+def test_solve_finds_the_best_time_of_crossing():
+    model = rocked(0.25, 1)
+    end = fi.Event(model.state[0], threshold=0.8)
+    result = fi.solve(fi.Problem(model, start=-1, end=end, T=25, steps=500), progress=False)
+    assert result.converged and result.action == pytest.approx(0.26812, rel=5e-3)
+
+
+def heated_rod(frequency):
+    """Its left end is held at sin ωt."""
+    domain = fi.interval(0, 1, cells=16)
+    u = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
+    v, t = ufl.TestFunction(u.function_space), fem.Constant(domain.mesh, 0.0)
+    return fi.Model(
+        u,
+        drift=-u.dx(0) * v.dx(0) * domain.dx,
+        forcing=fi.white_noise(domain) * v * domain.dx,
+        bcs=[domain.dirichlet(u.function_space, "left", ufl.sin(frequency * t))],
+        time=t,
+    )
+
+
+def test_a_boundary_value_forces_a_field():
+    model = heated_rod(TURN)
+    end, k = fi.Event(model.state * model.domain.dx, threshold=1), (1j * TURN) ** 0.5
+    result = cross(model, 0, end, 1)
+    # The mean's variance is ½ ∫∫ min(x, y), and its swing is that of tanh(k) / k.
+    assert_within_its_error(result, 3 * (1 - abs(np.tanh(k) / k)) ** 2)
+    with pytest.raises(fi.InputError, match="boundary values do not have the period"):
+        cross(model, 0, end, 1.5)
+
+
+def test_a_search_resumes_from_its_checkpoint(rocked_well, tmp_path):
+    def stop(row):
+        if row["gradient_evaluations"] > 0.8 * rocked_well[1].gradient_evaluations:
+            signal.raise_signal(signal.SIGUSR1)
+
+    options = {"checkpoint": tmp_path / "checkpoint.h5"}
+    with pytest.raises(KeyboardInterrupt):
+        cross(rocked_well[0], -1, 1, TURN, monitor=stop, **options)
+    rows = []
+    result = cross(rocked_well[0], -1, 1, TURN, resume=True, monitor=rows.append, **options)
+    assert rows[0]["gradient_evaluations"] > 20
+    assert_within_its_error(result, 0.26812)

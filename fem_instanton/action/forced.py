@@ -14,7 +14,7 @@ import numpy as np
 
 from ..domains.interpolation import in_time
 from ..dynamics.attractors import Attractor
-from ..dynamics.forced.floquet import periodic_orbit
+from ..dynamics.forced.floquet import carry_along, periodic_orbit
 from ..dynamics.forced.stroboscope import Stroboscope
 from ..dynamics.forced.tracking import ForcedEdge
 from ..dynamics.orbits import Orbit
@@ -27,6 +27,7 @@ from .iterate import Iterate
 from .minimum import OPTIONS as MINIMUM
 from .minimum import Observer, UncontrollableError
 from .penalties import EventPenalty
+from .pinning import Pin, Pinned
 from .refinement import HALVED_STEP, refine_steps, richardson
 from .search import Progress, Search, SearchOptions
 from .stages import Check, Cross, first_weight, pull_close
@@ -59,6 +60,10 @@ class ForcedProblem:
     tolerance: float
     forcing_steps: int
 
+    @property
+    def smooth(self) -> bool:
+        return self.forcing_steps <= OPTIONS.smooth_steps
+
 
 class ForcedAction:
     """Each method takes an iterate further. The orbits of `problem` are near those of `strobe`."""
@@ -66,6 +71,7 @@ class ForcedAction:
     def __init__(self, strobe: Stroboscope, problem: ForcedProblem, observer: Observer) -> None:
         self.flow, self.period, self.problem = strobe.flow, strobe.period, problem
         self.observer, self._strobes, self._first = observer, {strobe.steps: strobe}, strobe
+        self.home = problem.home
         self.edge = problem.end if isinstance(problem.end, ForcedEdge) else None
         self.time_scales = -1 / problem.home.slowest.real, 1 / self.edge.rate if self.edge else 0
         self._orbits: dict[tuple[Attractor | ForcedEdge, int], Orbit] = {}
@@ -116,7 +122,7 @@ class ForcedAction:
             grid = iterate.grid
             if sharpness(self.flow.metric, grid, iterate.path, iterate.z) @ grid.dts**3 < allowed:
                 break
-            iterate = self.minimised(halved(iterate))
+            iterate = self.on_grid(iterate, iterate.grid.halved())
         return iterate
 
     def settled(self, iterate: Iterate) -> Iterate:
@@ -169,7 +175,7 @@ class ForcedAction:
         """The same noise so many `steps` later, with a guess of its path."""
         grid = iterate.grid
         times, shift = iterate.phase + grid.times, steps * self.strobe(grid).dt
-        home, edge = (self.orbit(of or self.problem.home, grid) for of in (None, self.edge))
+        home, edge = (self.orbit(of or self.home, grid) for of in (None, self.edge))
         spent = np.cumsum([0, *self.flow.metric.sum(np.einsum("ni,ni->n", iterate.z, iterate.z))])
         share, path = (spent / spent[-1])[:, None], iterate.path
         for orbit, weight in ((home, 1 - share), (edge, share)):
@@ -195,7 +201,7 @@ class ForcedAction:
         first, last = math.ceil(before / dt), math.ceil(after / dt)
         times = dt * np.arange(first + grid.steps + last + 1)
         phase = (iterate.phase - first * dt) % self.period
-        rows = [self.orbit(self.problem.home, grid).at(phase + times[:first]), iterate.path]
+        rows = [self.orbit(self.home, grid).at(phase + times[:first]), iterate.path]
         if self.edge:
             rows.append(self.orbit(self.edge, grid).at(phase + times[len(times) - last :]))
         z, grid = np.pad(iterate.z, ((first, last), (0, 0))), replace(grid, times=times)
@@ -220,22 +226,41 @@ class ForcedAction:
         return refine_steps(halvings, self.problem.tolerance / 2)
 
     def halvings(self, iterate: Iterate) -> Iterator[Iterate]:
-        ratio = HALVED_STEP if self.problem.forcing_steps <= OPTIONS.smooth_steps else 2
+        ratio = HALVED_STEP if self.problem.smooth else 2
         while True:
             yield iterate
-            finer = self.minimised(halved(iterate))
+            finer = self.on_grid(iterate, iterate.grid.halved())
             iterate = finer.with_error(steps=richardson(finer.action, iterate.action, ratio))
             if not self.edge:  # an event's time is no unknown of the optimiser
                 iterate = self.rephased(iterate, 1)
             self.observer.finished_round(iterate)
+
+    def on_grid(self, iterate: Iterate, grid: TimeGrid) -> Iterate:
+        """Minimise again on other equal steps."""
+        return self.minimised(laid(iterate, grid))
+
+    def pinned(self, guess: Iterate, pin: Pin) -> Iterate | None:
+        """The minimum that crosses when `guess` does. None if the path is lost."""
+        search = self._holding(guess)
+        search.coordinates = search.feedback = held = Pinned(search.sweeps, search.penalty, pin)
+        iterate = self._tried(guess, search)
+        return iterate and replace(iterate, action=iterate.action + held.yielded())
+
+    def outward(self, iterate: Iterate) -> np.ndarray:
+        """The direction in which runs leave the edge for the next attractor, where a climb ends."""
+        assert self.edge
+        strobe, rows = self.strobe(iterate.grid), self.edge.outward[None].copy()
+        step = (round(iterate.phase / strobe.dt) + iterate.grid.steps) % strobe.steps
+        carry_along(strobe, self.orbit(self.edge, iterate.grid), rows, step)
+        return rows[0]
 
     def minimised(self, guess: Iterate) -> Iterate:
         if not (iterate := self._tried(guess)):
             raise SolverError(f"The path blew up on {guess.grid.steps} new time steps.")
         return iterate
 
-    def _tried(self, guess: Iterate) -> Iterate | None:
-        search = self._holding(guess)
+    def _tried(self, guess: Iterate, search: Search | None = None) -> Iterate | None:
+        search = search or self._holding(guess)
         if search.feedback.cost(search.feedback.centre()) == np.inf:
             return None
         iterate = self._settled(search, guess, guess.action)
@@ -293,8 +318,8 @@ class ForcedAction:
         return replace(guess, path=path, z=z, action=action, weight=search.penalty.weight)
 
 
-def halved(iterate: Iterate) -> Iterate:
-    """The same path and noise on half the steps."""
-    old, grid = iterate.grid, iterate.grid.halved()
-    z = in_time(old.middles, iterate.z, grid.middles) / 2**0.5
+def laid(iterate: Iterate, grid: TimeGrid) -> Iterate:
+    """The same path and noise on other equal steps."""
+    old = iterate.grid
+    z = in_time(old.middles, iterate.z, grid.middles) * (old.steps / grid.steps) ** 0.5
     return replace(iterate, grid=grid, path=in_time(old.times, iterate.path, grid.times), z=z)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .arrival import arrive_early
+from .arrival import arrive_early, other_moments
 from .curvature import leave_plateau, leave_saddle
 from .search import Progress, Search
 from .status import Status
@@ -36,6 +36,7 @@ class PenaltyOptions:
     escapes: int = 5  # to better paths, after which the search is going round in circles
     more_vectors: int = 4  # for Lanczos beyond LMVM's history, whose memory is free by then
     earlier_gain: float = 1e-3  # of the cost, that an earlier arrival must prove
+    trial_iterations: int = 12  # for each other time of crossing, to show which is the best
     correction: float = 0.02  # the most of the action to leave to the first-order correction
     too_short: float = 0.04  # a larger share marks a horizon that is too short,
     hopeless: float = 0.2  # and from this one, a higher penalty is not even tried
@@ -125,7 +126,7 @@ class Tighten:
 
 @dataclass
 class Check:
-    """Look for a better path: one that was held, one that arrives earlier, or one downhill."""
+    """Look for a better path: one that was held, one at another time, or one downhill."""
 
     def run(self, search: Search) -> "Stage | None":
         progress = search.progress
@@ -136,7 +137,7 @@ class Check:
                     return None  # tightening again would only lose it again
                 progress.escapes += 1
                 return _settling(search)
-            if not search.status.failed and _hasten(search):
+            if not search.status.failed and _retime(search):
                 return _settling(search)
             if (not search.status.failed or unmet) and _leave_saddle(search):
                 return _settling(search) if search.standing.crossed else Cross()
@@ -244,14 +245,15 @@ def _escaped(search: Search) -> None:
         search.minimise(feedback=True)  # θ cannot stand for a path off a minimum
 
 
-def _hasten(search: Search) -> bool:
-    """Give an earlier arrival one cycle to prove cheaper; else go back."""
+def _retime(search: Search) -> bool:
+    """Give a path at another time one cycle to prove cheaper; else go back."""
     feedback, sweeps = search.feedback, search.sweeps
-    if not (search.standing.crossed and sweeps.discrete.model.forms.autonomous):
+    if not search.standing.crossed:
         return False
     z, slope = sweeps.z.copy(), search.slope
     cheaper = (1 - OPTIONS.earlier_gain) * feedback.current_cost()
-    if not arrive_early(feedback):
+    autonomous = sweeps.discrete.model.forms.autonomous
+    if not (arrive_early(feedback) if autonomous else _best_moment(search)):
         return False
     search.descend(feedback, lambda _, cost: cost < cheaper)
     if feedback.current_cost() >= cheaper:
@@ -261,3 +263,16 @@ def _hasten(search: Search) -> bool:
     if search.coordinates is not feedback:
         search.minimise(feedback=True)
     return True
+
+
+def _best_moment(search: Search) -> bool:
+    """Move the sweeps to the most promising other time of crossing, or else leave them be."""
+    feedback, sweeps = search.feedback, search.sweeps
+    least, best, slope = np.inf, sweeps.z.copy(), search.slope
+    for _ in other_moments(feedback):
+        search.descend(feedback, lambda count, _: count >= OPTIONS.trial_iterations)
+        if feedback.current_cost() < least:
+            least, best = feedback.current_cost(), sweeps.z.copy()
+    sweeps.forward(best)
+    search.slope = slope
+    return least < np.inf

@@ -165,14 +165,17 @@ def _defect(found: np.ndarray, expected: np.ndarray) -> float:
     return float(excess(gaps, sizes + _CANCELLED * sizes.max(axis=0)).max())
 
 
-def optimal_noise(stepper: Stepper, states: np.ndarray, momenta: np.ndarray) -> np.ndarray:
-    """σ(u)* θ for each row of both, whitened in space."""
+def optimal_noise(
+    stepper: Stepper, states: np.ndarray, momenta: np.ndarray, *, times: np.ndarray | None = None
+) -> np.ndarray:
+    """σ(u)* θ for each row of both, whitened in space. The default time is the present one."""
     equations = stepper.discrete.equations
     states, momenta = np.ascontiguousarray(states), np.ascontiguousarray(momenta)
     tapes = {equations.u: Tape(states, step=1), equations.multiplier: Tape(momenta, step=1)}
     kernels = [stepper.kernel(form, tapes, j) for j, form in enumerate(equations.noise_adjoints)]
     noises = np.zeros((len(states), stepper.control_size))
     for n, z in enumerate(noises):
-        shares = [k.assemble(c.size, 0.0, n) for k, c in zip(kernels, stepper.controls)]
+        time = float(stepper.discrete.time.value if times is None else times[n])
+        shares = [k.assemble(c.size, time, n) for k, c in zip(kernels, stepper.controls)]
         stepper.colour(z, shares, transpose=True)
     return noises * stepper.dt**0.5

@@ -167,7 +167,13 @@ class Script:
         return self._kept(result)
 
     def transition(
-        self, model: Model, *, start: State, end: State | Event, tolerance: float = 5e-3
+        self,
+        model: Model,
+        *,
+        start: State,
+        end: State | Event,
+        tolerance: float = 5e-3,
+        period: float | None = None,
     ) -> Transition:
         """Find a `transition`, with checkpoints and output as in `solve`."""
         for flag in ("guess", "scheme", "levels", "coordinates", "max_iterations"):
@@ -178,6 +184,7 @@ class Script:
             start=start,
             end=end,
             tolerance=tolerance,
+            period=period,
             checkpoint=self.out / "checkpoint.h5",
             checkpoint_interval=self.args.checkpoint_interval,
             resume=self.args.resume,

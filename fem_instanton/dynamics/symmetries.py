@@ -6,7 +6,7 @@ coefficient of a state by exp(2πi χ · turns), with whole numbers χ. So the l
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +14,9 @@ import numpy as np
 
 from ..algebra.direct import magnitudes
 from ..algebra.discretisation import Discretisation
+from ..checks.outcome import Check
 from ..checks.residuals import times
-from ..checks.symmetry import RandomStates, SymmetryCheck
+from ..checks.symmetry import RandomStates
 from ..domains.fields import fields, with_ghosts
 from ..runtime.parallel import bounds
 from .shifts import Move, shifted
@@ -60,7 +61,9 @@ class Generators:
         return len(self.axes) + bool(self.pairs)
 
 
-def find_generators(random: RandomStates, check: SymmetryCheck, sizes: np.ndarray) -> Generators:
+def find_generators(
+    random: RandomStates, check: Callable[[Move], Check], sizes: np.ndarray
+) -> Generators:
     """`sizes` are those of the fields. Collective."""
     discrete, axes = random.discrete, []
     low, high = bounds(discrete.comm, discrete.mesh.geometry.x)

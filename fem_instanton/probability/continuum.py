@@ -13,9 +13,9 @@ import numpy as np
 from ..action.journal import Journal
 from ..action.refinement import mesh_order, spacing_ratio
 from ..action.trajectory import interpolated, spaces_on
-from ..algebra.discretisation import discretise
 from ..algebra.equations import Equations
 from ..domains.states import State
+from ..dynamics.forced.period import discretise_forced
 from ..placement.meshes import MeshDescription, coarser_mesh, unknowns
 from ..placement.ranks import place, ranks_for
 from ..placement.refinement import finer_mesh
@@ -53,7 +53,9 @@ class Continuum:
         mechanism: Mechanism | None,
         all_ranks: bool,
         journal: Journal,
+        period: float | None = None,
     ) -> None:
+        self._period = period
         self._model, self._first, self._mechanism = model, first, mechanism
         self._all_ranks, self._journal, self._comm = all_ranks, journal, model.domain.comm
         self._own, self._exact = self._comm.bcast(
@@ -144,7 +146,7 @@ class Continuum:
         cells = mesh.cell_count if mesh else model.domain.layout.cell_count
         domain = place(model.domain, ranks_for(model, cells, [], self._all_ranks), mesh)
         try:
-            discrete = discretise(Equations(model), domain, states=[self._first])
+            discrete = discretise_forced(Equations(model), domain, [], [self._first], self._period)
             mechanism = interpolated(self._comm, self._mechanism, spaces_on(discrete))
             with in_step(self._comm):
                 if discrete and mechanism:

@@ -56,6 +56,12 @@ class Escape:
     def log_error(self, epsilon: float) -> float:
         return self.error + self.action_error / epsilon
 
+    def law(self) -> str:
+        """That of the mean time, as a formula."""
+        power = f" eps^{self.symmetries / 2:g}" if self.symmetries else ""
+        with np.errstate(over="ignore"):
+            return f"{np.exp(-self.log_factor):.4g}{power} exp({self.action:.6g} / eps)"
+
     def times(self, count: float) -> "Escape":
         return replace(self, log_factor=self.log_factor + math.log(count))
 
@@ -165,16 +171,8 @@ class PathFormula(Observer):
         lengths = [a.remove(rise) / (2 * math.pi)]
         orbits, copies = self._orbits(a, iterate)
         lengths += [self._flat(a, orbit) / math.sqrt(2 * math.pi) for orbit in orbits]
-        self._task = "finding the determinant"
-        tolerance = accuracy.tolerance
-        most = PATHS.refining_effort if accuracy.epsilon else PATHS.effort
-        found = determinant(a, tolerance / 2, *PATHS.eigenvalues, most if accuracy.epsilon else 1)
-        finer, error = self._finer_steps(a, iterate, found, tolerance / 2)
-        # More probes are worth it if they settle the error, or if a mean time has been asked for.
-        settles = math.hypot(found.error, error / most**0.5) <= tolerance
-        if math.hypot(found.error, error) > tolerance and (settles or accuracy.epsilon):
-            effort = repeats(error, max(tolerance, found.error) / 2, most)
-            finer, error = self._finer_steps(a, iterate, found, tolerance / 2, effort)
+        found = self._determinant(a, accuracy)
+        finer, error = self._finer_enough(a, iterate, found, accuracy)
         log = np.log(lengths).sum() + math.log(copies / a.size) + found.log + finer
         error = math.hypot(found.error, error, PATHS.factor_per_action * steps[0] / action)
         slack = PATHS.remainder * self.core.problem.tolerance * action
@@ -217,7 +215,11 @@ class PathFormula(Observer):
             step = torus.small_step(direction := torus.fixing(home, moving, generator))
             rows = (iterate.path[1:] + iterate.path[:-1]) / 2, a.momentum()
             there, back = (
-                optimal_noise(self.flow.template, *(torus.moved(r, s * direction) for r in rows))
+                optimal_noise(
+                    self.flow.template,
+                    *(torus.moved(r, s * direction) for r in rows),
+                    times=iterate.phase + iterate.grid.middles,
+                )
                 for s in (step, -step)
             )
             slopes.append((there - back) * iterate.grid.dts[:, None] ** 0.5 / (2 * step))
@@ -237,6 +239,25 @@ class PathFormula(Observer):
                 "Use more cells."
             )
         return a.remove(slope)
+
+    def _determinant(self, a: Fluctuations, accuracy: Accuracy) -> Determinant:
+        self._task = "finding the determinant"
+        effort = PATHS.refining_effort if accuracy.epsilon else 1
+        return determinant(a, accuracy.tolerance / 2, *PATHS.eigenvalues, effort)
+
+    def _finer_enough(
+        self, a: Fluctuations, iterate: Iterate, found: Determinant, accuracy: Accuracy
+    ) -> tuple[float, float]:
+        """`_finer_steps`, and again with more probes if need be."""
+        tolerance = accuracy.tolerance
+        most = PATHS.refining_effort if accuracy.epsilon else PATHS.effort
+        finer, error = self._finer_steps(a, iterate, found, tolerance / 2)
+        # More probes are worth it if they settle the error, or if a mean time has been asked for.
+        settles = math.hypot(found.error, error / most**0.5) <= tolerance
+        if math.hypot(found.error, error) > tolerance and (settles or accuracy.epsilon):
+            effort = repeats(error, max(tolerance, found.error) / 2, most)
+            finer, error = self._finer_steps(a, iterate, found, tolerance / 2, effort)
+        return finer, error
 
     def _finer_steps(
         self,

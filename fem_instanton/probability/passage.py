@@ -8,9 +8,10 @@ import numpy as np
 
 from ..action.journal import Journal
 from ..action.penalties import EventPenalty
-from ..algebra.discretisation import discretise
 from ..algebra.equations import Equations
-from ..dynamics.landscape import survey
+from ..dynamics.forced.basins import ForcedLandscape, forced_survey
+from ..dynamics.forced.period import boundary_steps, discretise_forced
+from ..dynamics.landscape import survey, units_of
 from ..dynamics.metric import Metric
 from ..dynamics.placed import require_model
 from ..placement.cleanup import petsc_cleanup
@@ -23,11 +24,13 @@ from ..runtime.parallel import Comm, one_thread, together, warn
 from ..series.frames import carry
 from ..solving.guesses import require_fit
 from ..statement.ends import Event
+from ..statement.integrals import constants
 from ..statement.model import Model
 from ..statement.problem import observable
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
 from ..transitions.comoving import in_own_frame
+from .forced.runs import ForcedRuns, forced_progress
 from .sampling import sample_count
 from .scores import progress as progress_along
 from .splitting import Runs
@@ -70,6 +73,12 @@ def require_transition(model: Model, result: Transition) -> None:
     require_fit(result, model)
     if not (result.converged and result.reached):
         raise SolverError(f"This needs a valid transition. {result.verdict}")
+
+
+def period_of(model: Model, result: Transition) -> float | None:
+    """That of the forcing, if the model has one."""
+    period = None if model.forms.autonomous else result.parameters.get("period")
+    return float(period) if period else None
 
 
 def has_likely_detour(result: Transition) -> bool:
@@ -189,24 +198,34 @@ def _runs(
 ) -> Runs:
     comm, forms = model.domain.comm, [observable(model, until)] if until else []
     domain, first = copy_for_runs(model, forms), [result.path.at(result.times[0])]
+    period = period_of(model, result)
+    steps = boundary_steps(model, period) if period else 0
+    if period and any(model.forms.time in constants(form) for form in forms):
+        raise InputError("The observable of `until` must not depend on time.")
     quiet, noisy = (
-        discretise(Equations(model, ito), domain, forms, first)
+        discretise_forced(Equations(model, ito), domain, forms, first, period)
         for ito in (False, model.forms.calculus == "ito")
     )
     assert quiet and noisy
     path = carry(comm, result.path, quiet.space)
     assert path
     with together(comm):
-        land = survey(quiet, start := quiet.state(first[0]), None)
+        start, end = quiet.state(first[0]), path.array[-1] if result.target else None
+        land = (
+            forced_survey(quiet, period, start, end, steps)
+            if period
+            else survey(quiet, start, None)
+        )
         # Progress is what the noise finds hard, so each field is measured by its fluctuations.
         flow, stirred = land.basins.flow, quiet.sizes(land.fluctuations)
-        land.measure_by(path.array)
-        sizes = flow.metric.scales
+        ranges = quiet.sizes(np.ptp(path.array, axis=0))
+        sizes = units_of(quiet, ranges, land.fluctuations, flow.scales)
         ratio = (sizes[stirred > 0] / stirred[stirred > 0]).max(initial=0)
         flow.metric = Metric(quiet, np.clip(ratio * stirred, sizes, 30 * sizes))
         event = EventPenalty(quiet, forms[0], until.threshold, 0.0) if until else None
         dts = np.concatenate([np.diff(leg.path.times) for leg in result.legs])
         even = all(np.ptp(np.diff(leg.path.times)) < 1e-6 * dts.max() for leg in result.legs)
+        even = not land.basins.strobe.implicit if isinstance(land, ForcedLandscape) else even
         pace = float(np.quantile(dts, 0.1))
         # The mean time has an error of first order in the step, unlike the action.
         dt = dt or pace / (4 if quiet.is_sde else 1)
@@ -218,8 +237,11 @@ def _runs(
         tape = 16 * stride * looks[1] * noisy.size
         require_memory(noisy.comm, tape, f"The time step {dt:.3g}", "Use a larger dt.")
         short, long = (Sweeps(stepper, start, stride * count) for count in looks)
-        runs = Runs(short, long, stride, epsilon, progress_along(flow, path.array, event))
-    return runs
+        if isinstance(land, ForcedLandscape):
+            top = result.legs[0].path.times[-1] if len(result.legs) == 1 else None
+            score = forced_progress(land, path, top, event)
+            return ForcedRuns(short, long, stride, epsilon, score, land.home.orbit)
+        return Runs(short, long, stride, epsilon, progress_along(flow, path.array, event))
 
 
 def _shared(

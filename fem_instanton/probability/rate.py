@@ -11,8 +11,8 @@ import numpy as np
 from ..action.journal import Journal
 from ..action.supervisor import supervised
 from ..action.trajectory import interpolated, spaces_on
-from ..algebra.discretisation import discretise
 from ..algebra.equations import Equations
+from ..dynamics.forced.period import boundary_steps, discretise_forced
 from ..dynamics.placed import require_model
 from ..pictures.sheet import figure
 from ..placement.cleanup import petsc_cleanup
@@ -26,9 +26,10 @@ from ..statement.model import Model
 from ..transitions.comoving import in_own_frame
 from .continuum import Continuum, on_each_mesh
 from .escape import Accuracy, Escape
+from .forced.routes import forced_channels
 from .network import Link, log_changes, log_passage_time
 from .options import MESHES, NETWORK
-from .passage import Passage, require_transition
+from .passage import Passage, period_of, require_transition
 from .routes import SAMPLE, Findings, LegGuess, Routes
 
 
@@ -103,8 +104,7 @@ class Rate:
         if legs > 1:
             return f"Mean time of a chain of {legs} legs, {error}"
         first, *rivals = (link.escape for link in self._links)
-        power = f" eps^{first.symmetries / 2:g}" if first.symmetries else ""
-        law = f"{_exp(-first.log_factor):.4g}{power} exp({first.action:.6g} / eps) {error}"
+        law = f"{first.law()} {error}"
         if rivals:
             return f"Mean time {law}, shortened by {len(rivals)} other mechanism(s)"
         return f"Mean time {law}, from {self.mechanisms[0]} path(s)"
@@ -166,6 +166,7 @@ def rate(
 ) -> Rate:
     """The weak-noise rate of the transition `result` of `model`, from steady states over saddles.
 
+    Under a periodic forcing it is the mean over a period, from one periodic orbit over another.
     Mirror images and other mechanisms add their rates, and the system may fall back or detour.
     Where the formula does not hold, or a check fails, a `SolverError` says why. Collective.
 
@@ -180,7 +181,7 @@ def rate(
     model, result = in_own_frame(model, result)
     tolerance, comm, legs = positive("tolerance", tolerance), model.domain.comm, len(result.legs)
     epsilon = None if epsilon is None else positive("epsilon", epsilon)
-    _require_rest(result)
+    _require_rest(result, period := period_of(model, result))
     accuracy = Accuracy(math.log1p(tolerance) if epsilon else tolerance, epsilon)
     first = result.path.at(result.times[0])
     with supervised(comm, progress) as supervisor:
@@ -189,7 +190,9 @@ def rate(
         limits, obstacles = [], []
         for n, needed in enumerate(_shares(outline.links, legs, accuracy)):
             mechanism = found.channels[n].mechanism if found else None
-            limit = Continuum(model, first, mechanism, all_ranks, supervisor.journal).limit(needed)
+            limit = Continuum(model, first, mechanism, all_ranks, supervisor.journal, period).limit(
+                needed
+            )
             limits.append(outline.counted(n, limit.escape))
             if limit.escape.log_error(epsilon or math.inf) > needed.tolerance:
                 obstacles.append(limit.obstacle)
@@ -225,11 +228,13 @@ def rate(
     return law
 
 
-def _require_rest(result: Transition) -> None:
+def _require_rest(result: Transition, period: float | None) -> None:
+    if period and len(result.legs) > 1:
+        raise SolverError(f"Under a forcing, the formula takes one leg at a time.{SAMPLE}")
     for leg in result.legs:
         if leg.kind == "event":
             raise InputError(f"A rate is that of crossing a saddle, not of an event.{SAMPLE}")
-        if (leg.start_kind, leg.kind) != ("steady state", "saddle"):
+        if not period and (leg.start_kind, leg.kind) != ("steady state", "saddle"):
             raise SolverError(
                 f"The formula needs a start and an edge that rest, and leg {leg.number + 1} goes "
                 f"from a {leg.start_kind} over a {leg.kind} edge.{SAMPLE}"
@@ -242,7 +247,9 @@ def _on_own_mesh(
     """None on the ranks that take no part."""
     comm, legs = model.domain.comm, result.legs
     domain = place(model.domain, ranks_for(model, model.domain.layout.cell_count, [], all_ranks))
-    discrete = discretise(Equations(model), domain, states=[result.path.at(result.times[0])])
+    period, first = period_of(model, result), result.path.at(result.times[0])
+    steps = boundary_steps(model, period) if period else 0
+    discrete = discretise_forced(Equations(model), domain, [], [first], period)
     rivals = [o for o in result.others if o.action < NETWORK.rival * legs[o.number].action]
     last = rows_between(result.path, len(result.times) - 1, len(result.times))
     given = [LegGuess.of(leg) for leg in (*legs, *rivals)], last
@@ -251,6 +258,9 @@ def _on_own_mesh(
         if discrete and placed:
             accuracy = accuracy if discrete.is_sde else on_each_mesh(accuracy)
             climbs, end = placed[0], placed[1].array[0]
+            if period:
+                ends = np.array([discrete.state(first), end])
+                return forced_channels(discrete, climbs, ends, steps, accuracy, journal)
             found = Routes(discrete, climbs, len(legs), end, accuracy, journal).collect()
     return found
 

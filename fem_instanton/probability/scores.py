@@ -38,7 +38,7 @@ def progress(flow: Flow, path: np.ndarray, event: EventPenalty | None) -> Score:
         metric.dot(*pair) for pair in ((starts, starts), (chords, chords), (starts, chords))
     )
     lowest = np.where(first == 0, -np.inf, 0)  # behind the start, the score goes on falling
-    happened = _test(event, path[0]) if event else None
+    happened = test_of(event, path[0]) if event else None
 
     def score(rows: np.ndarray) -> np.ndarray:
         dots = (rows - path[0]) @ weighed
@@ -67,7 +67,7 @@ def _shifted(flow: Flow, copies: list[np.ndarray]) -> list[np.ndarray]:
     return copies
 
 
-def _test(event: EventPenalty, u: np.ndarray) -> Score:
+def test_of(event: EventPenalty, u: np.ndarray) -> Score:
     if not event.is_linear:
         return lambda rows: np.array([event.residual(row) >= 0 for row in rows])
     slope, excess = event.slope(u), event.residual(u)

@@ -10,7 +10,7 @@ from ..stepping.sweeps import Sweeps
 
 type Score = Callable[[np.ndarray], np.ndarray]  # of rows of states; infinite at the end
 
-_PARTICLES, _KILLED = 100, 25
+PARTICLES, _KILLED = 100, 25
 _HUGE = 1e100  # a value that counts as a blow-up
 _SUSPECT = 8  # steps in which a power of the state takes it from its usual size to that
 
@@ -31,20 +31,24 @@ class Runs:
         self.blow_ups = 0
         return [*sample(), self.blow_ups]
 
+    def _swept(self, sweeps: Sweeps, u: np.ndarray, noise: np.ndarray) -> tuple[bool, np.ndarray]:
+        """Whether the run from `u` stayed finite, and the states that are looked at."""
+        sweeps.start = u
+        return sweeps.forward(noise), sweeps.path[self.stride :: self.stride]
+
     def _chunks(
         self, sweeps: Sweeps, u: np.ndarray, random: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """States and their scores, until the run blows up."""
         while True:
-            sweeps.start = u
-            sane = sweeps.forward(self.strength * random.standard_normal(sweeps.z.shape))
-            u = sweeps.path[-1].copy()
-            rows = sweeps.path[self.stride :: self.stride]
+            noise = self.strength * random.standard_normal(sweeps.z.shape)
+            sane, rows = self._swept(sweeps, u, noise)
+            u = rows[-1].copy()
             if not sane:
                 break
             yield rows, self.score(rows)
         self.blow_ups += 1
-        if self.blow_ups > _PARTICLES:
+        if self.blow_ups > PARTICLES:
             raise sweeps.blow_up("One noisy run after another", "a smaller dt")
         # Its last states are no longer the equation's, so they must not pass for progress.
         rows = rows[np.logical_and.accumulate(np.abs(rows).max(1) < _HUGE)]
@@ -87,8 +91,8 @@ class Runs:
                 for n in np.flatnonzero((scores <= low) | (scores > high)).tolist():
                     if armed and scores[n] > high:
                         found.append(rows[n].copy())
-                        if len(found) > _PARTICLES:  # the first began no whole loop
-                            return found[1:], (steps + n + 1) * self.interval / _PARTICLES
+                        if len(found) > PARTICLES:  # the first began no whole loop
+                            return found[1:], (steps + n + 1) * self.interval / PARTICLES
                         steps = -(n + 1) if len(found) == 1 else steps
                     armed = scores[n] <= low or scores[n] == np.inf
                     if scores[n] == np.inf:

@@ -2,12 +2,13 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..algebra.discretisation import Discretisation
+from ..checks.outcome import Check
 from ..checks.residuals import times
 from ..checks.symmetry import RandomStates, SymmetryCheck
 from ..domains.fields import fields
@@ -34,10 +35,16 @@ class Images:
 class Symmetries:
     """Those of a model that pass the check between the states `home` and `saddle`. Collective."""
 
-    def __init__(self, flow: Flow, home: np.ndarray, saddle: np.ndarray) -> None:
+    def __init__(
+        self,
+        flow: Flow,
+        home: np.ndarray,
+        saddle: np.ndarray,
+        check: Callable[[Move], Check] | None = None,
+    ) -> None:
         self._discrete, self._metric, scales = flow.discrete, flow.metric, flow.metric.scales
         self.random = RandomStates(flow.discrete, np.array([home, saddle]), scales)
-        self._check = SymmetryCheck(flow.template, self.random)
+        self._check = check or SymmetryCheck(flow.template, self.random)
         self.generators = find_generators(self.random, self._check, scales)
         self.torus = Torus(flow.discrete, self.generators, scales)
         self._near = IMAGES.alike * float(flow.metric.norm(saddle - home))

@@ -16,6 +16,7 @@ from ..metric import Metric
 from ..orbits import Orbit
 from .floquet import floquet, periodic_orbit
 from .options import OPTIONS
+from .period import forcing_steps
 from .stroboscope import Stroboscope, resolving
 
 _BETWEEN = 0.27, 0.52, 0.77  # shares of the way, off the middle that a symmetry would keep at rest
@@ -102,27 +103,36 @@ class ForcedLandscape:
     home: Attractor
     goal: Attractor | None
     fluctuations: np.ndarray
+    forcing_steps: int  # those in a period that the forcing itself needs
 
 
-def survey(
-    discrete: Discretisation, period: float, start: np.ndarray, end: np.ndarray | None, steps: int
+def forced_survey(
+    discrete: Discretisation,
+    period: float,
+    start: np.ndarray,
+    end: np.ndarray | None,
+    steps: int,
+    fewest: int = 0,
 ) -> ForcedLandscape:
-    """With at least so many `steps` in a period."""
+    """`steps` are those in a period that boundary values need. Runs take the `fewest`, or more."""
+    needed = max(steps, forcing_steps(discrete, period, start, end))
     sizes = discrete.sizes(start if end is None else end - start)
     scales = Scales(discrete, discrete.jacobian(start))
     sizes = sizes if sizes[discrete.evolving].any() else discrete.sizes(start)
     flow = Flow(discrete, start, Metric(discrete, scales.filled(sizes)), StepOptions())
     given = [flow.project(u) for u in (start, end) if u is not None]
-    rough = _attractors(resolving(flow, period, _probes(given), steps), given)
+    rough = _attractors(resolving(flow, period, _probes(given), max(needed, fewest)), given)
     home, fluctuations = rough.known[0], _fluctuations(rough.strobe, rough.known[0])
     rows = np.vstack([known.orbit.states for known in rough.known])
-    ranges = discrete.sizes(np.ptp(rows, axis=0)) if end is not None else 0 * sizes
+    ranges = discrete.sizes(np.ptp(rows, axis=0))
+    if end is None:  # home may hardly move
+        ranges = np.max([ranges, sizes, discrete.sizes(fluctuations)], axis=0)
     units = units_of(discrete, ranges, fluctuations, scales)
     flow = Flow(discrete, home.state, Metric(discrete, units), StepOptions())
     states = [known.state for known in rough.known]
     basins = _attractors(resolving(flow, period, _probes(states), rough.strobe.steps), states)
     return ForcedLandscape(
-        basins, basins.known[0], None if end is None else basins.known[1], fluctuations
+        basins, basins.known[0], None if end is None else basins.known[1], fluctuations, needed
     )
 
 

@@ -65,7 +65,7 @@ def forcing_steps(
     period: float,
     start: np.ndarray,
     end: np.ndarray | None,
-    observable: ufl.Form | None,
+    observable: ufl.Form | None = None,
 ) -> int:
     """The same for the drift, the noise and an `observable`, at a random state. Collective."""
     random, owned = np.random.default_rng(discrete.comm.rank), discrete.owned

@@ -1,4 +1,4 @@
-"""A forced route as one path from t = 0, up and down, with its checks."""
+"""A forced route as one path over whole periods from t = 0, up and down, with its checks."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,6 @@ from ...checks.outcome import Check
 from ...checks.paths import across, check_event, check_steps
 from ...checks.replay import Replay
 from ...dynamics import attractors, tracking
-from ...dynamics.forced.floquet import carry_along
 from ...dynamics.forced.options import OPTIONS
 from ...dynamics.orbits import Orbit
 from ...runtime.errors import SolverError
@@ -39,8 +38,10 @@ def findings(search: ForcedSearch, legs: list[ForcedLeg]) -> FoundRoute:
     parts: list[Orbit] = []
     for exit, climb in zip(exits, climbs):
         iterate = state.climbs[exit.name].iterate = climb.iterate
-        wait = _wait(exit, iterate, sum(part.duration for part in parts))
+        wait = _wait(exit.core.orbit(exit.core.home, iterate.grid), parts, iterate.phase)
         parts += [wait, Orbit(iterate.grid.times, iterate.path), _descent(exit, iterate)]
+    if goal := exits[-1].beyond:
+        parts.append(_wait(exits[-1].core.orbit(goal, iterate.grid), parts, 0.0))
     whole, ends = Orbit.joined(parts), np.cumsum([len(part.times) - 1 for part in parts])
     firsts, tops, lasts = ends[::3], ends[1::3], ends[2::3]
     z, theta = (np.zeros((ends[-1], rows.shape[1])) for rows in (climbs[0].z, climbs[0].theta))
@@ -90,21 +91,20 @@ def _trajectory(exit: ForcedExit, iterate: Iterate) -> Trajectory:
     return Trajectory.of(exit.core.flow.template, times, iterate.path, iterate.z)
 
 
-def _wait(exit: ForcedExit, iterate: Iterate, now: float) -> Orbit:
-    """At home, from `now` to the phase at which the climb starts."""
-    core, dt = exit.core, iterate.grid.dts[0]
-    duration = (iterate.phase - now + _SLIVER * dt) % core.period - _SLIVER * dt
+def _wait(orbit: Orbit, before: list[Orbit], phase: float) -> Orbit:
+    """On an `orbit`, from the end of the parts `before` until a `phase`."""
+    now, dt = sum(part.duration for part in before), orbit.times[1]
+    duration = (phase - now + _SLIVER * dt) % orbit.duration - _SLIVER * dt
     times = np.linspace(0, duration, int(np.ceil(duration / dt - _SLIVER)) + 1)
-    return Orbit(times, core.orbit(core.problem.home, iterate.grid).at(now + times))
+    return Orbit(times, orbit.at(now + times))
 
 
 def _top(exit: ForcedExit, iterate: Iterate) -> _Top:
     core, strobe = exit.core, exit.core.strobe(iterate.grid)
     assert core.edge
     step = (round(iterate.phase / strobe.dt) + iterate.grid.steps) % strobe.steps
-    orbit, outward = core.orbit(core.edge, iterate.grid), core.edge.outward[None].copy()
-    carry_along(strobe, orbit, outward, step)
-    return _Top(step * strobe.dt, orbit.states[step], outward[0])
+    state = core.orbit(core.edge, iterate.grid).states[step]
+    return _Top(step * strobe.dt, state, core.outward(iterate))
 
 
 def _descent(exit: ForcedExit, iterate: Iterate) -> Orbit:
@@ -123,7 +123,7 @@ def _descent(exit: ForcedExit, iterate: Iterate) -> Orbit:
         if peak(rows[-1][-1] - goal.states[step % strobe.steps]) < attractors.OPTIONS.arrived:
             return Orbit(strobe.dt * np.arange(step - first + 1), np.vstack(rows))
         run = strobe.run(rows[-1][-1], step)
-        home = exit.core.orbit(exit.core.problem.home, iterate.grid)
+        home = exit.core.orbit(exit.core.home, iterate.grid)
         if run is None or peak(run[0] - home.states[step % strobe.steps]) < nudge / 2:
             break
         rows.append(run[1:])
@@ -134,7 +134,7 @@ def _checks(exit: ForcedExit, iterate: Iterate, stored: Trajectory, top: int) ->
     """The leg's `stored` path climbs up to the row `top`, and then descends."""
     core, times, path = exit.core, stored.path.times, stored.path.array
     replay = Replay(core.flow.template, times[: top + 1], path[: top + 1])
-    orbits = (of for of in (core.problem.home, exit.beyond, core.edge) if of)
+    orbits = (of for of in (core.home, exit.beyond, core.edge) if of)
     turns = [(o.times, o.states) for o in (core.orbit(of, iterate.grid) for of in orbits)]
     checks = [check_steps(replay, times, path, stored.whitened(core.flow.template), top)]
     checks += [check_orbit(replay, turn) for turn in turns]

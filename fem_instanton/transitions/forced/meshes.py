@@ -28,6 +28,7 @@ class ForcedGuess:
     climb: IterateGuess
     home: Frames
     edge: Frames | None
+    outward: Frames | None
     scales: np.ndarray
 
     @classmethod
@@ -40,6 +41,7 @@ class ForcedGuess:
             IterateGuess.of(iterate, flow.template),
             flow.frames(core.orbit(problem.home, iterate.grid)),
             flow.frames(core.orbit(core.edge, iterate.grid)) if core.edge else None,
+            flow.frames(Orbit.resting(core.edge.outward)) if core.edge else None,
             flow.metric.scales,
         )
 
@@ -49,9 +51,12 @@ class ForcedGuess:
         """On the mesh to which it has been `interpolated`."""
         problem, times = self.problem, self.home.times
         home = replace(problem.home, orbit=Orbit(times, self.home.array))
-        if self.edge and not isinstance(problem.end, AtLevel):
+        if self.edge and self.outward and not isinstance(problem.end, AtLevel):
             problem = replace(
-                problem, end=replace(problem.end, orbit=Orbit(times, self.edge.array))
+                problem,
+                end=replace(
+                    problem.end, orbit=Orbit(times, self.edge.array), outward=self.outward.array[0]
+                ),
             )
         flow = Flow(discrete, home.state, Metric(discrete, self.scales), StepOptions())
         strobe = Stroboscope(flow, times[-1], len(times) - 1, self.climb.outline.grid.implicit)
@@ -64,10 +69,12 @@ def mesh_error(
 ) -> float | None:
     """None if the coarser mesh has no such climb."""
     guess, end, model = ForcedGuess.of(core, iterate), core.problem.end, coarse.model
-    frames = interpolated(coarse.comm, (guess.home, guess.edge), spaces_on(coarse))
+    frames = interpolated(coarse.comm, (guess.home, guess.edge, guess.outward), spaces_on(coarse))
     assert frames
     try:
-        _, coarser = replace(guess, home=frames[0], edge=frames[1]).minimised(coarse, observer)
+        _, coarser = replace(guess, home=frames[0], edge=frames[1], outward=frames[2]).minimised(
+            coarse, observer
+        )
     except (SolverError, InputError):  # it may also be too coarse for a pair of elements
         return None
     cells = (discrete.domain.layout.cell_count for discrete in (core.flow.discrete, coarse))

@@ -1,5 +1,6 @@
 """The cheapest chain of climbs between the periodic orbits of a forced model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...dynamics.attractors import Attractor
 from ...dynamics.edges import Bracket
 from ...dynamics.forced.basins import ForcedLandscape
 from ...dynamics.forced.tracking import ForcedEdge, ForcedTracker
+from ...dynamics.metric import Metric
 from ...runtime.errors import InputError, SolverError
 from ..options import EXITS
 from ..seeds import seeds
@@ -41,12 +43,9 @@ class ForcedLeg:
 
 @dataclass
 class ForcedSearch:
-    """`forcing_steps` are those in a period that the forcing itself needs."""
-
     land: ForcedLandscape
     state: SearchState
     tolerance: float
-    forcing_steps: int
 
     def __post_init__(self) -> None:
         self.strobe, self.journal = self.land.basins.strobe, self.state.journal
@@ -95,12 +94,7 @@ class ForcedSearch:
         )
 
     def _edges(self, home: Attractor, goal: Attractor) -> list[ForcedEdge]:
-        tracker = ForcedTracker(self.land.basins, home)
-        tracker.search(Bracket(home.state, goal.state))
-        # Other ways would change what the drift conserves.
-        for seed in [] if home.neutral else seeds(tracker, goal.state, self.land.fluctuations):
-            self.state.offer()
-            tracker.search(seed.bracket(tracker, goal.state))
+        tracker = tracked(self.land, home, goal, self.state.offer)
         if order := max(tracker.unsettled, default=0):
             self._obstacle = (
                 f"The edge state is a subharmonic orbit, which repeats only after {order} periods "
@@ -115,7 +109,7 @@ class ForcedSearch:
 
     def _climbs(self, name: str, home: Attractor, end: ForcedEdge | AtLevel) -> list[ForcedExit]:
         """That to one `end`; or two, where a symmetry breaks on the way; or none."""
-        problem = ForcedProblem(home, end, self.tolerance, self.forcing_steps)
+        problem = ForcedProblem(home, end, self.tolerance, self.land.forcing_steps)
         core = ForcedAction(self.strobe, problem, self.state.recorder(name))
         try:
             first = self.state[name] if name in self.state else core.begin()
@@ -138,6 +132,30 @@ class ForcedSearch:
 
     def _as_minimum(self, exit: ForcedExit, iterate: Iterate, first: Iterate) -> Iterate:
         return replace(iterate if iterate is first else exit.core.settled(iterate), checked=True)
+
+
+def tracked(
+    land: ForcedLandscape,
+    home: Attractor,
+    goal: Attractor,
+    between: Callable[[], None] = lambda: None,
+) -> ForcedTracker:
+    """The edges of `home` on the straight way and on others, with a call `between` two ways."""
+    tracker = ForcedTracker(land.basins, home)
+    tracker.search(Bracket(home.state, goal.state))
+    # Other ways would change what the drift conserves.
+    for seed in [] if home.neutral else seeds(tracker, goal.state, land.fluctuations):
+        between()
+        tracker.search(seed.bracket(tracker, goal.state))
+    return tracker
+
+
+def nearest_edge(
+    metric: Metric, edges: list[ForcedEdge], time: float, u: np.ndarray
+) -> ForcedEdge | None:
+    """That which has about the state `u` at this `time`, if any."""
+    gaps = [metric.peak(edge.orbit.at(np.array([time])) - u) for edge in edges]
+    return edges[int(np.argmin(gaps))] if min(gaps, default=np.inf) < EXITS.clear else None
 
 
 def _leg(exit: ForcedExit, exits: list[ForcedExit]) -> ForcedLeg:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from ...action.supervisor import Supervisor
 from ...algebra.discretisation import Discretisation
 from ...checks.outcome import failure
-from ...dynamics.forced.basins import survey
+from ...dynamics.forced.basins import forced_survey
 from ...dynamics.forced.period import boundary_steps, forcing_steps
 from ...placement.pool import TaskPool
 from ...runtime.parallel import in_step
@@ -40,21 +40,22 @@ def _found(
     resume: bool,
     fine: Discretisation,
     coarse: Discretisation | None,
-    least_steps: int,
+    steps: int,
 ) -> FoundRoute:
     assert request.period
     states, level, journal = request.values(fine), request.level, supervisor.journal
-    needed = forcing_steps(fine, request.period, *states, level.observable if level else None)
-    steps = needed = max(needed, least_steps)
+    if level:
+        steps = max(steps, forcing_steps(fine, request.period, *states, level.observable))
     content = supervisor.checkpoints.read(fine.comm) if supervisor.checkpoints and resume else None
+    fewest = 0
     for _ in range(2):
-        land = survey(fine, request.period, *states, steps)
+        land = forced_survey(fine, request.period, *states, steps, fewest)
         state = SearchState(land.basins.flow, TaskPool(MPI.COMM_SELF), supervisor)
         state.saves = request.model.domain.comm.rank < fine.comm.size
         if content:
             state.climbs = Checkpoint(content).climbs(state.flow)
             journal.resume(Checkpoint(content).seconds, state.sweeps)
-        search = ForcedSearch(land, state, request.tolerance, needed)
+        search = ForcedSearch(land, state, request.tolerance)
         legs = search.to_event(level) if level else search.to_goal(land.goal or land.home)
         for exit in (leg.exit for leg in legs):
             core, iterate, error = exit.core, state[exit.name], None
@@ -68,5 +69,5 @@ def _found(
         if all(check.passed for check in found.outcome.checks):
             break
         journal.say(f"  {failure(found.outcome.checks)}")
-        steps, content = _FINER * land.basins.strobe.steps, None
+        fewest, content = _FINER * land.basins.strobe.steps, None
     return found

@@ -1,0 +1,1 @@
+"""Mean times under a periodic forcing."""
