@@ -1,7 +1,4 @@
-"""Measurements at real sizes: `sizes.py NAME ARGUMENT...` prints JSON.
-
-They run on this tree and on the first release alike, whichever PYTHONPATH names.
-"""
+"""Measurements at real sizes: `sizes.py NAME ARGUMENT...` prints JSON."""
 
 import ast
 import json
@@ -19,13 +16,8 @@ import ufl
 from dolfinx import fem
 
 import fem_instanton as fi
-from fem_instanton import library
 from fem_instanton.action.coordinates import COORDINATES
-
-try:
-    from fem_instanton.solving.levels import single_level
-except ImportError:  # the first release
-    from fem_instanton.analyses.levels import single_level
+from fem_instanton.solving.levels import single_level
 
 WORLD = MPI.COMM_WORLD
 
@@ -72,10 +64,6 @@ def cavity(cells: int, steps: int) -> fi.Problem:
     )
     end = fi.Event(x[1] * u[0] * dx, threshold=0.1)
     return fi.Problem(model, start=0, end=end, T=steps / 20, steps=steps)
-
-
-def barkley(**options: str) -> fi.Problem:
-    return library.barkley().replace(**options)
 
 
 def gradient(name: str, *values: float, coordinates: str = "plain", **options: object) -> dict:

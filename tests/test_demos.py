@@ -1,4 +1,4 @@
-"""The demos, as users run them, against an independent spectral solver (see docs/gallery.md)."""
+"""The demos, as users run them, against an independent spectral solver (docs/verification.md)."""
 
 import inspect
 import runpy

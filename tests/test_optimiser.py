@@ -9,7 +9,7 @@ from zoo import multiplicative_periodic_vector
 import fem_instanton as fi
 from fem_instanton import library
 
-ALLEN_CAHN = 15.900  # spectral, as are the other references here; see docs/gallery.md
+ALLEN_CAHN = 15.900  # spectral, as are the other references here; see docs/verification.md
 
 
 def maier_stein(beta):

@@ -11,7 +11,7 @@ from fem_instanton.action.stages import Check, Cross, Lower, Schedule, Tighten
 from fem_instanton.solving.levels import single_level
 from fem_instanton.solving.saved import Coarser, SolverState, pack, unpack
 
-DOUBLE_WELL = 3.0356  # spectral; see docs/gallery.md
+DOUBLE_WELL = 3.0356  # spectral; see docs/verification.md
 VARIANCE = (1 - np.exp(-2)) / 2  # of x' = −x + η at T = 1
 
 
