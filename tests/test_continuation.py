@@ -9,6 +9,7 @@ from dolfinx import fem
 from support import scalar_field, stiffness
 
 import fem_instanton as fi
+from fem_instanton.parameters import tracing
 from fem_instanton.parameters.points import PointSolver
 
 FOLD = 2 / 27**0.5
@@ -93,6 +94,7 @@ def test_a_failure_leaves_a_gap_and_a_checkpoint_loses_no_point(monkeypatch, tmp
         return solved(self, value, *more)
 
     monkeypatch.setattr(PointSolver, "solved", faulty)
+    monkeypatch.setattr(tracing, "OPTIONS", tracing.TracingOptions(located=64))
     model, options = tilted(), {"checkpoint": tmp_path / "saved.h5", "tolerance": 0.02}
     with pytest.raises(KeyboardInterrupt):
         follow(model, "h", (0, 0.2), **options)
@@ -104,7 +106,7 @@ def test_a_failure_leaves_a_gap_and_a_checkpoint_loses_no_point(monkeypatch, tmp
         curve = follow(model, "h", (0, 0.2), resume=True, **options)
     assert list(curve.gaps) == pytest.approx([0.05]) and "GAP" in repr(curve)
     assert np.isnan(curve.action(0.0501))
-    assert curve.action([0.04, 0.06]) == pytest.approx([barrier(0.04), barrier(0.06)], 0.02)
+    assert curve.action([0.02, 0.08]) == pytest.approx([barrier(0.02), barrier(0.08)], 0.02)
     assert asked[1] == 0.2
 
 

@@ -16,7 +16,11 @@ def examples(page):
 
 
 def case(page):
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "recipes.md"))
+    return pytest.param(
+        page,
+        id=page.name,
+        marks=[pytest.mark.slow] * (page.name in ("recipes.md", "parameters.md")),
+    )
 
 
 @pytest.mark.parametrize("page", list(map(case, filter(examples, PAGES))))

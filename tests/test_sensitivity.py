@@ -6,6 +6,7 @@ from dolfinx import fem
 from support import WORLD, scalar_field, stiffness
 
 import fem_instanton as fi
+from fem_instanton import library
 
 
 def cross(model, start=-1, end=1):
@@ -146,3 +147,15 @@ def test_parameters_within_an_integral():
     result, exact = fi.solve(problem, progress=False), (1 - 3 / np.e**2) / (1 - np.e**-2) ** 2
     assert fi.sensitivity(model, result, k) == pytest.approx(exact, 3e-3)
     assert fi.sensitivity(model, result, w).x.array == pytest.approx(exact, 3e-3)
+
+
+def test_a_problem_of_the_library_under_its_penalty():
+    def solved(problem):
+        return fi.solve(problem.replace(tolerance=1e-4), progress=False)
+
+    problem = library.allen_cahn(cells=8, steps=40, T=2.0, length=0.5)
+    constant, actions = problem.model.forms.drift.constants()[0], []
+    slope, value = fi.sensitivity(problem.model, solved(problem), constant), float(constant.value)
+    for constant.value in (1.01 * value, 0.99 * value):
+        actions.append(solved(problem).action)
+    assert slope == pytest.approx((actions[0] - actions[1]) / (0.02 * value), 0.01)

@@ -154,7 +154,7 @@ class Branch:
 
     def state(self, value: float) -> fem.Function | None:
         """On the model's own mesh, or None beyond the fold."""
-        if (value - self.values[-1]) * (self.values[-1] - self.values[0]) > 0:
+        if not min(self.values) <= value <= max(self.values):
             return None
 
         def work(discrete: Discretisation, start: np.ndarray, _: object) -> Frames | None:

@@ -89,7 +89,7 @@ def continuation(
         require_used(
             model, constant, request.forms, [start, *([] if isinstance(end, Event) else [end])]
         )
-        with set_to(constant, (first + last) / 2):  # which tells this Constant from the others
+        with set_to(constant, first + (last - first) / np.pi):  # so that it differs from others
             identity = site.request().identity() | facts | {"task": "a curve", "epsilon": epsilon}
         saved = None if checkpoint is None else Checkpoints(comm, checkpoint, 0.0, identity)
         visits = _restored(saved, resume) if saved else {}

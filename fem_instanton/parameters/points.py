@@ -2,9 +2,11 @@
 
 import contextlib
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..action.journal import Journal, Row
 from ..action.supervisor import Supervisor
@@ -28,6 +30,17 @@ from .parameter import quietly, set_to
 from .sensitivity import Slope
 
 type Guesses = list[RouteGuess | None]  # each is None on the ranks that do not hold its mesh
+
+
+@contextlib.contextmanager
+def _as_solver_error() -> Iterator[None]:
+    """A library's failure at one value must not lose the others."""
+    try:
+        yield
+    except (PETSc.Error, np.linalg.LinAlgError, ArithmeticError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise SolverError(f"{type(error).__name__}: {error}") from error
 
 
 @dataclass(frozen=True)
@@ -90,7 +103,7 @@ class PointSolver:
         def watch(row: Row) -> None:
             self._journal.now_and_then(f"{self._name} = {value:.6g}: action {row['action']:.5g}")
 
-        with set_to(site.parameter, value), quietly():
+        with set_to(site.parameter, value), quietly(), _as_solver_error():
             request, supervisor = (
                 site.request(*self._states[value]),
                 Supervisor(Journal(False), monitor=watch),
@@ -129,10 +142,11 @@ class PointSolver:
         with set_to(site.parameter, value), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ResultWarning)
             try:
-                law = rate(
-                    site.model, result, epsilon=epsilon, all_ranks=self._share, progress=False
-                )
-                log = law.log_mean_time(epsilon)
+                with _as_solver_error():
+                    law = rate(
+                        site.model, result, epsilon=epsilon, all_ranks=self._share, progress=False
+                    )
+                    log = law.log_mean_time(epsilon)
             except (SolverError, InputError) as error:
                 return np.nan, str(error)
         return log, site.comm.bcast(

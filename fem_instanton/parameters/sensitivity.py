@@ -93,7 +93,7 @@ def sensitivity(
     slope = Slope(model, result, start, end)
     require_used(model, symbol, slope.forms, slope.states)
     slope.require_same_model()
-    if isinstance(result, Transition) or "penalty" not in result.parameters:
+    if isinstance(result, Transition) or not (result.target and "penalty" in result.parameters):
         derivative = slope.by(symbol)
     else:
         derivative = _under_a_penalty(slope, symbol)
@@ -140,7 +140,15 @@ class Slope:
             return None
         facts, steps = self.result.parameters, len(self.result.times) - 1
         T, scheme = float(facts["T"]), str(facts["scheme"])
-        return Problem(self.model, start=self.start, end=self.end, T=T, steps=steps, scheme=scheme)
+        return Problem(
+            self.model,
+            start=self.start,
+            end=self.end,
+            T=T,
+            steps=steps,
+            scheme=scheme,
+            parameters=facts,
+        )
 
     def require_same_model(self) -> None:
         """A file of another program has other signatures, so only a fresh result is held to it."""

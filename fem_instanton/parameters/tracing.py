@@ -153,8 +153,11 @@ class Tracer:
                 ):
                     results[self._enrolled(visit, found[0], number)] = found[1]
         result = results.get(visit.cheapest) if visit.cheapest is not None else None
-        if afresh or not any(neighbour.cheapest in visit.points for neighbour in beside):
+        lost = any(v.points and v.cheapest not in visit.points for v in beside)
+        if afresh or lost or not visit.points:
             result = self._search(place, beside) or result
+        if lost and visit.failure:  # a rival must not pass for the cheapest
+            visit.points, result = {}, None
         if self.epsilon is not None and result:
             timed = self.solver.log_mean_time(self.values[place], result, self.epsilon)
             visit.log_mean_time, visit.time_doubt = timed
@@ -164,7 +167,7 @@ class Tracer:
     def _search(self, place: int, beside: list[Visit]) -> Transition | None:
         """Look for all mechanisms, and follow the new ones back. Gives the cheapest, if found."""
         visit, value = self.visits[place], float(self.values[place])
-        visit.searched = True
+        visit.searched, visit.failure = True, ""
         try:
             point, result = self.solver.solved(value)
         except (SolverError, InputError) as error:
@@ -203,6 +206,8 @@ class Tracer:
                 visit = self.visits[there]
                 if not (point and best) or point.action > EXITS.followed * best.action:
                     break
+                if visit.failure and not visit.points and point is not best:
+                    break  # nor may it fill a gap
                 if number in visit.points or not (found := self._continued(point, there)):
                     break
                 if (twin := self._enrolled(visit, found[0], number)) != number:
