@@ -125,6 +125,7 @@ def test_the_mean_time_is_that_of_the_fokker_planck_equation(rocked_well):
     assert law.settled and low < exact < high and high / low < 1.05
 
 
+@pytest.mark.slow
 def test_with_no_best_phase_the_rate_is_the_mean_over_all():
     """A clock that runs unevenly changes neither the barrier nor Kramers's mean time."""
     model = fi.sde(
@@ -203,3 +204,12 @@ def test_a_search_resumes_from_its_checkpoint(rocked_well, tmp_path):
     result = cross(rocked_well[0], -1, 1, TURN, resume=True, monitor=rows.append, **options)
     assert rows[0]["gradient_evaluations"] > 20
     assert_within_its_error(result, 0.26812)
+
+
+@pytest.mark.slow
+def test_a_multiple_of_the_period_gives_the_same_time(rocked_well):
+    model, _ = rocked_well
+    law = fi.rate(
+        model, cross(model, -1, 1, 2 * TURN), epsilon=0.02, tolerance=0.05, progress=False
+    )
+    assert law.mean_time(0.02) == pytest.approx(2.382e7, rel=0.03)  # by Fokker–Planck

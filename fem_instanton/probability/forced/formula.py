@@ -79,6 +79,7 @@ class ForcedFormula(PathFormula):
         _, rough = profile(*({t: s[t] for t in sorted(s)[::2]} for s in (actions, factors)))
         error = math.hypot(best.error, PATHS.factor_per_action * steps[0] / least)
         slack = steps[1] + PATHS.remainder * self.core.problem.tolerance * least + unsettled
+        slack += max(min(actions.values()) - least, 0)  # which only the spline vouches for
         slack += 0 if self.core.problem.smooth else 2 * abs(steps[0])  # the order may be 1
         log = best.log + best.finer + fine.log_mean(reference)
         return ForcedEscape(
@@ -103,34 +104,34 @@ class ForcedFormula(PathFormula):
         return scan, change / 2
 
     def _scan(self, guess: Iterate) -> Scan:
-        """Each phase is reached from its neighbour nearer to that of `guess`."""
+        """Evenly over the period, and more closely about each sharp minimum."""
         self._task, core, count = "scanning the phases", self.core, self._steps(guess)
         if not (iterate := core.pinned(guess, pin := Pin.of(self.flow.discrete.comm, guess))):
             raise SolverError("The path was lost when its time of crossing was held.")
         stride = max(count // max(OPTIONS.samples, core.problem.forcing_steps), 1)
         found: dict[int, Iterate | None] = {0: iterate}
 
-        def add(shift: int, step: int) -> None:
-            """The path at a `shift`, from that one `step` before it."""
-            if shift % count not in found:
-                last = found[(shift - step) % count]
-                guess = core.shifted(last, step) if last else core.shifted(iterate, shift)
-                found[shift % count] = core.pinned(replace(guess, weight=iterate.weight), pin)
+        def add(origin: int, shift: int) -> None:
+            if (origin + shift) % count not in found:
+                guess = core.shifted(found[origin] or iterate, shift)
+                found[(origin + shift) % count] = core.pinned(guess, pin)
 
-        def is_low(shift: int) -> bool:
-            path = found[shift % count]
-            return path is not None and path.action < (1 + OPTIONS.resolved) * iterate.action
+        def action(shift: int) -> float:
+            return path.action if (path := found[shift % count]) else math.inf
 
-        for shift in range(stride, count // 2 + 1, stride):
-            add(shift, stride)
-            add(-shift, -stride)
-        for dip in list(filter(is_low, found)):
+        def rise(shift: int, step: int) -> float:
+            """To the cheaper neighbour, relative to the action."""
+            return min(action(shift - step), action(shift + step)) / action(shift) - 1
+
+        # A path that is moved phase by phase would cling to its first moment, and miss the next.
+        for shift in range(stride, count, stride):
+            add(0, shift)
+        for dip in [n for n in found if action(n) < OPTIONS.rival * iterate.action]:
             step = stride
-            while step > 1 and not (is_low(dip - step) or is_low(dip + step)):
+            while step > 1 and rise(dip, step) > OPTIONS.resolved:
                 step //= 2
-                for way in (step, -step):
-                    add(dip + way, way)
-                    add(dip + 3 * way, way)
+                for multiple in (1, -1, 3, -3):
+                    add(dip, multiple * step)
         highest = OPTIONS.highest * iterate.action
         actions = {n / count: min(i.action, highest) if i else highest for n, i in found.items()}
         return Scan(pin, found, actions)
@@ -139,7 +140,7 @@ class ForcedFormula(PathFormula):
         """By the phase in turns. Where the forcing hardly changes the action, the steps may."""
         assert scan[0]
         core, errors, finer = self.core, {}, Pin(np.repeat(pin.lever, 2))
-        count, highest = self._steps(scan[0]), OPTIONS.highest * scan[0].action
+        count, highest = self._steps(scan[0]), OPTIONS.rival * scan[0].action
         for shift in range(0, count, 2 * count // OPTIONS.samples):
             cheap = (coarse := scan[shift]) and coarse.action < highest
             if (
@@ -150,6 +151,8 @@ class ForcedFormula(PathFormula):
                 errors[shift / count] = HALVED_STEP * richardson(
                     fine.action, coarse.action, HALVED_STEP
                 )
+        # A larger change is a jump to another branch, and says nothing of the steps.
+        errors = {t: e for t, e in errors.items() if abs(e) < OPTIONS.jump * scan[0].action}
         return errors if 0 in errors else {0.0: 0.0}
 
     def _factor(

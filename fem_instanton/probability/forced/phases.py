@@ -19,6 +19,8 @@ class PhaseOptions:
     rounds: int = 5  # of scans on ever longer horizons, as some phases are slower than the best,
     growth: float = 1 / 4  # each of which adds this share of T at both ends
     resolved: float = 0.02  # of the action: beside the best phase, samples are to rise by less
+    rival: float = 1.25  # times the action: a phase that costs more need not be known closely
+    jump: float = 0.01  # of the action: more than the error of any steps that a transition takes
     highest: float = 2  # times the action: a phase that costs more adds nothing to a rate
     flat: float = 0.1  # of the action: under so small a rise, the factor is needed at every phase,
     factors: int = 4  # and is found at so many
