@@ -111,7 +111,7 @@ class Site:
     ) -> Landscape | forced.ForcedLandscape:
         """For use within `at`."""
         if self.period:
-            return forced.survey(discrete, self.period, start, end, self._steps)
+            return forced.forced_survey(discrete, self.period, start, end, self._steps)
         return survey(discrete, start, end)
 
 
