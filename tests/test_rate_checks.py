@@ -20,9 +20,10 @@ from fem_instanton.algebra.equations import Equations
 from fem_instanton.checks.symmetry import RandomStates, SymmetryCheck
 from fem_instanton.dynamics import spectrum
 from fem_instanton.dynamics.shifts import moved
+from fem_instanton.dynamics.symmetries import Generators, Torus
 from fem_instanton.placement.ranks import place
 from fem_instanton.placement.refinement import finer_mesh
-from fem_instanton.probability import crossing, escape
+from fem_instanton.probability import continuum, crossing, escape
 from fem_instanton.probability.determinants import half_width
 from fem_instanton.stepping.stepper import Stepper
 
@@ -202,8 +203,7 @@ def test_a_ring_of_phases_slips_at_any_bond(general, request):
 BERGLUND_GENTZ = 2**0.75 * np.pi * (np.sin(2) / np.sinh(2 * 2**0.5)) ** 0.5  # on [0, 2]
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("own_box", [True, False])
+@pytest.mark.parametrize("own_box", [True, pytest.param(False, marks=pytest.mark.parallel)])
 def test_the_continuum_from_a_coarse_mesh(own_box):
     domain = fi.interval(0, 2, cells=4)
     if not own_box:
@@ -217,7 +217,7 @@ def test_the_continuum_from_a_coarse_mesh(own_box):
         assert law.mean_time(0.05) > 1.05 * exact and holds(law, 0.05, exact, 0.25)
 
 
-@pytest.mark.parallel
+@pytest.mark.slow
 def test_the_continuum_with_no_potential(by_path):
     model = medium(fi.interval(0, 2, cells=8), lambda u: u - u**3)
     law = fi.rate(model, cross(model, -1, 1), epsilon=0.05, tolerance=0.05, all_ranks=True)
@@ -253,8 +253,6 @@ def test_the_continuum_between_dirichlet_walls():
 
 
 def test_white_noise_on_a_square_has_no_limit(monkeypatch):
-    from fem_instanton.probability import continuum
-
     few = dataclasses.replace(continuum.MESHES, exact_unknowns=2000)
     monkeypatch.setattr(continuum, "MESHES", few)
     model = medium(fi.rectangle((0, 0), (1, 1), cells=3), lambda u: u - u**3, degree=1)
@@ -265,7 +263,6 @@ def test_white_noise_on_a_square_has_no_limit(monkeypatch):
         assert law.interval(0.05) == (0, math.inf)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("shape", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_any_mesh_is_refined_with_its_groups(shape):
     dim = 2 if shape in ("triangle", "quadrilateral") else 3
@@ -338,3 +335,56 @@ def test_a_phase_slip_has_zero_modes_at_both_ends():
     assert "eps^0.5" in repr(law) and holds(law, 0.003, exact, 0.01)
     along_the_path = fi.rate(model, result, tolerance=0.15)
     assert along_the_path.mean_time(0.003) == pytest.approx(exact, rel=0.15)
+
+
+def test_an_orbit_is_covered_once_for_each_repeat_of_its_pattern():
+    domain = fi.rectangle((0, 0), (1, 1), cells=12, periodic="xy", shape="quadrilateral")
+    model = medium(domain, lambda u: -u, degree=1)
+    u = model.state
+    discrete = discretise(Equations(model), domain, states=[u])
+    torus = Torus(discrete, Generators((0, 1), (), np.zeros((0, 1))), np.ones(1))
+
+    def orbit(*waves):
+        u.interpolate(lambda x: sum(np.cos(2 * np.pi * np.dot(k, x[:2])) for k in waves))
+        return torus.orbit(u.x.array[None])
+
+    assert orbit((0, 0)) == ([], 1) and orbit((0, 3)) == ([1], 3)
+    assert orbit((0, 2), (0, 3)) == ([1], 1) and orbit((1, 1), (1, -1), (2, 0)) == ([0, 1], 2)
+
+
+@pytest.mark.slow
+def test_the_death_of_a_spot(request):
+    """It may sit anywhere on its ring. A field of long reach keeps it from growing."""
+
+    def reference(n):
+        x, k = np.arange(n) * 30 / n, 2 * np.pi * np.fft.fftfreq(n, 30 / n)
+        symbol, wave = k**2 + 0.2 / (1 + 100 * k**2), np.fft.fft(np.eye(n), axis=0)
+        linear = np.fft.ifft(symbol[:, None] * wave, axis=0).real
+        well, terms = np.polynomial.Polynomial([0, 0, 0.1, -0.4, 0.25]), []
+        for u, index in (
+            (0.75 * np.exp(-(((x - 15) / 5) ** 2)), 0),
+            (0.5 / np.cosh((x - 15) / 3), 1),
+        ):
+            for _ in range(15):
+                hessian = linear + np.diag(well.deriv(2)(u))
+                u = u - np.linalg.lstsq(hessian, linear @ u + well.deriv()(u), rcond=1e-8)[0]
+            values = np.delete(np.linalg.eigvalsh(hessian), index)
+            assert (values < 0).sum() == index and np.ptp(u) > 0.3
+            length = np.linalg.norm(np.fft.ifft(k * np.fft.fft(u)))
+            energy = 30 * np.mean(u * (linear @ u) / 2 + well(u))
+            terms.append(2 * energy / 5e-4 + np.log(abs(values)).sum() / 2 - np.log(length))
+        return terms[1] - terms[0] + np.log(2 * np.pi / -values[0])
+
+    domain = fi.interval(0, 30, cells=24, periodic=True)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 2, (2,)))
+    state, dx = fem.Function(space), domain.dx
+    (u, z), (v, w) = state, ufl.TestFunction(space)
+    drift = (u * (1 - u) * (u - 0.2) - 0.2 * z) * v - stiffness(u, v)
+    drift += (u - z) * w - 100 * stiffness(z, w)
+    forcing = fi.white_noise(domain) * v * dx
+    model = fi.Model(state, mass=u * v * dx, drift=drift * dx, forcing=forcing)
+    result = cross(model, [lambda x: 0.9 * np.exp(-(((x[0] - 15) / 6) ** 4)), 0.3], [0, 0])
+    exact = math.exp(2 * reference(200) - reference(100))
+    assert holds(fi.rate(model, result, epsilon=5e-4), 5e-4, exact, 0.01)
+    request.getfixturevalue("by_path")
+    assert holds(fi.rate(model, result, tolerance=0.05), 5e-4, exact, 0.25)

@@ -178,7 +178,8 @@ def rate(
         progress: Whether a run of over two seconds prints its progress.
     """
     require_transition(require_model(model), result)
-    model, result = in_own_frame(model, result)
+    if result.origin.frame and result.origin.frame.moves:  # a frame hides a potential
+        model, result = in_own_frame(model, result)
     tolerance, comm, legs = positive("tolerance", tolerance), model.domain.comm, len(result.legs)
     epsilon = None if epsilon is None else positive("epsilon", epsilon)
     _require_rest(result, period := period_of(model, result))

@@ -135,6 +135,7 @@ class Routes:
         return found
 
     def crossing(self, start: np.ndarray, edge: np.ndarray) -> Crossing:
+        start, edge = _at_rest(self.discrete, [start, edge])  # as either may be a shifted copy
         return Crossing(self.discrete, start, edge, self.accuracy, self.journal)
 
     def add(
