@@ -16,6 +16,7 @@ from ..dynamics.forced.period import boundary_steps, discretise_forced
 from ..dynamics.placed import require_model
 from ..pictures.sheet import figure
 from ..placement.cleanup import petsc_cleanup
+from ..placement.meshes import unknowns
 from ..placement.ranks import place, ranks_for
 from ..results.transition import Transition
 from ..runtime.errors import InputError, SolverError, positive
@@ -61,6 +62,7 @@ class Rate:
     _links: list[Link]  # the first is that of the first leg
     _limits: list[Link]  # the same in the continuum
     _obstacle: str  # to a better limit
+    _of_a_field: bool
     _comm: Comm
 
     def mean_time(self, epsilon: float) -> float:
@@ -89,7 +91,10 @@ class Rate:
 
     def __repr__(self) -> str:
         error = f"+/- {self.error:.1%}" if self.error < math.inf else "with an unknown error"
-        error += f" at eps = {self.epsilon:g}" if self.epsilon else ""
+        if self.epsilon:
+            error += f" at eps = {self.epsilon:g}"
+        elif self._of_a_field:
+            error += " on this mesh (see `interval`)"
         return ". ".join(
             [
                 f"{'' if self.settled else 'NOT SETTLED. '}{self._law(error)}",
@@ -218,6 +223,7 @@ def rate(
         links,
         limits,
         obstacle,
+        unknowns(model) > len(model.names),
         comm,
     )
     for warning in outline.warnings:
