@@ -133,10 +133,10 @@ def cahn_hilliard() -> Crossing:
     return model, [mean, 0], [droplet, 0]
 
 
-def navier_stokes(viscosity: float) -> fi.Problem:
-    """A fluid at rest on a torus is stirred into (sin y, sin 2x), whose two modes interact."""
+def navier_stokes(viscosity: float, threshold: float) -> fi.Problem:
+    """A fluid at rest on a torus is stirred until its overlap with (sin y, sin 2x) is large."""
     corner = 2 * np.pi, 2 * np.pi
-    domain = fi.rectangle((0, 0), corner, cells=(16, 12), periodic="xy", shape="quadrilateral")
+    domain = fi.rectangle((0, 0), corner, cells=(16, 8), periodic="xy", shape="quadrilateral")
     velocity = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
     element = basix.ufl.mixed_element([velocity, basix.ufl.element("Lagrange", "quadrilateral", 1)])
     space, dx = fem.functionspace(domain.mesh, element), domain.dx(degree=5)
@@ -149,5 +149,6 @@ def navier_stokes(viscosity: float) -> fi.Problem:
         drift=(stokes - ufl.dot(ufl.grad(u) * u, v)) * dx,
         forcing=ufl.dot(fi.white_noise(domain, components=2), v) * dx,
     )
-    end = fi.Target([lambda x: np.sin(x[1]), lambda x: np.sin(2 * x[0]), 0], penalty=2e4)
-    return fi.Problem(model, start=0, end=end, T=4 / viscosity, steps=160)
+    x, y = ufl.SpatialCoordinate(domain.mesh)
+    end = fi.Event((u[0] * ufl.sin(y) + u[1] * ufl.sin(2 * x)) * dx, threshold=threshold)
+    return fi.Problem(model, start=0, end=end, T=4 / viscosity, steps=100)

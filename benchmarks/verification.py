@@ -185,8 +185,10 @@ def cahn_hilliard() -> Rows:
 
 
 def navier_stokes() -> Rows:
-    viscosity, enstrophy = 1.0, 10 * np.pi**2  # ∫|∇u|² of the target
-    result = fi.solve(known.navier_stokes(viscosity), progress=False)
+    """The cheapest end is u = (sin y, ¼ sin 2x), whose two modes interact on the way."""
+    viscosity = 1.0
+    overlap = enstrophy = 2.5 * np.pi**2  # the latter is ∫|∇u|²
+    result = fi.solve(known.navier_stokes(viscosity, overlap), progress=False)
     source = "Brzeźniak, Cerrai and Freidlin's formula"
     yield action("Navier–Stokes, 2D", result, viscosity * enstrophy, source)
 
