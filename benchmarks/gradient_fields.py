@@ -195,7 +195,23 @@ def bistable(random: Random, kind: str, way: str) -> Case:
             2 * np.pi * s.second * energy.determinants(home, saddle) / sum(rates[: 2 - uniform])
         )
     start, end = (s.values(*np.atleast_1d(state)) for state in ends)
-    return Case(model, start, end, 2 * energy(saddle), factor, f"{kind}, {way}")
+    second = _past_a_front(energy) if kind == "nonlocal" else 0.0
+    factor = None if second else factor
+    return Case(model, start, end, 2 * (energy(saddle) + second), factor, f"{kind}, {way}")
+
+
+def _past_a_front(energy: Energy) -> float:
+    """A feedback of the mean can pin the front. This is the energy that frees it, or else 0."""
+    places = np.linspace(0, energy.length, 30)
+    fronts = [1 / (1 + np.exp((energy.x - place) / 2**0.5)) for place in places]
+
+    def of_index(index: int) -> list[np.ndarray]:
+        found = (energy.stationary(front, index) for front in fronts)
+        return [c for c in found if c is not None and np.abs(c[1:]).max() > 1e-6]
+
+    if not (pinned := of_index(0)):
+        return 0.0
+    return energy(max(of_index(1), key=lambda c: c[0])) - energy(pinned[0])
 
 
 def conserved(random: Random, kind: str, way: str) -> Case:

@@ -24,6 +24,13 @@ def test_a_box_has_the_faces_that_are_not_periodic(shape, periodic):
     assert integral(domain, ufl.SpatialCoordinate(domain.mesh)[2] * domain.dx) == pytest.approx(15)
 
 
+def test_a_flag_for_each_periodic_direction():
+    domain = fi.rectangle((0, 0), (1, 1), cells=3, periodic=(True, False))
+    assert set(domain.boundaries) == {"bottom", "top"}
+    with pytest.raises(fi.InputError, match="has 2 flags"):
+        fi.rectangle((0, 0), (1, 1), cells=3, periodic=(True, False, True))
+
+
 @pytest.mark.parametrize("own_measure", [False, True])
 def test_a_dolfinx_mesh_with_its_tags(own_measure):
     """The mean of u moves by 1, under noise that is white along a side of length 1."""

@@ -388,3 +388,21 @@ def test_the_death_of_a_spot(request):
     assert holds(fi.rate(model, result, epsilon=5e-4), 5e-4, exact, 0.01)
     request.getfixturevalue("by_path")
     assert holds(fi.rate(model, result, tolerance=0.05), 5e-4, exact, 0.25)
+
+
+def test_a_start_that_may_have_any_phase(request):
+    """From the circle of radius 1 over that of radius 2: one variable, but for their lengths."""
+
+    def drift(x, y):
+        square = x * x + y * y
+        gain = -(square - 1) * (square - 4) * (square - 9) / 50
+        return [gain * x, gain * y]
+
+    model, r = fi.sde(["x", "y"], drift=drift, sigma=1), np.polynomial.Polynomial([0, 1])
+    force = -r * (r * r - 1) * (r * r - 4) * (r * r - 9) / 50
+    action, slopes = -2 * force.integ(lbnd=1)(2), -force.deriv()(1) * force.deriv()(2)
+    exact = 2 * np.pi / slopes**0.5 / 2 * math.exp(action / 0.05)
+    result = cross(model, [1, 0], [3, 0])
+    assert holds(fi.rate(model, result, epsilon=0.05), 0.05, exact, 1e-3)
+    request.getfixturevalue("by_path")
+    assert holds(fi.rate(model, result, epsilon=0.05), 0.05, exact, 0.041)

@@ -63,7 +63,7 @@ def _grid(
     lower: Sequence[float],
     upper: Sequence[float],
     cells: int | Sequence[int],
-    periodic: bool | str,
+    periodic: bool | str | Sequence[bool],
     shape: str,
 ) -> Grid:
     counts = np.ravel(cells).tolist() * (1 if np.ndim(cells) else dim)
@@ -72,7 +72,10 @@ def _grid(
     if not (np.isfinite([lower, upper]).all() and np.less(lower, upper).all()):
         raise InputError(f"The upper corner {upper} must lie above the lower corner {lower}.")
     axes = "xyz"[:dim]
-    chosen = periodic if isinstance(periodic, str) else axes * bool(periodic)
+    if np.ndim(periodic) and np.shape(periodic) != (dim,):
+        raise InputError(f'periodic names directions, as in "x", or has {dim} flags: {periodic}.')
+    flags = np.broadcast_to(periodic, dim)
+    chosen = periodic if isinstance(periodic, str) else list(itertools.compress(axes, flags))
     wrapped = {one_of("direction", axis, list(axes)) for axis in chosen}
     for axis, count in zip(axes, counts):
         if counting("cells", count) < 3 and axis in wrapped:
@@ -98,7 +101,7 @@ def rectangle(
     upper: Sequence[float],
     *,
     cells: int | Sequence[int],
-    periodic: bool | str = False,
+    periodic: bool | str | Sequence[bool] = False,
     shape: str = "triangle",
     comm: Comm = MPI.COMM_WORLD,
 ) -> Domain:
@@ -115,7 +118,7 @@ def box(
     upper: Sequence[float],
     *,
     cells: int | Sequence[int],
-    periodic: bool | str = False,
+    periodic: bool | str | Sequence[bool] = False,
     shape: str = "tetrahedron",
     comm: Comm = MPI.COMM_WORLD,
 ) -> Domain:

@@ -39,9 +39,12 @@ def noisy_translations(
     u = flow.project(home.state + (end - home.state) / np.pi)  # where no symmetry stops the drift
     moved = motion(u)
     allowed = _SAME * metric.norm(moved)
-    if all(metric.norm(motion(u + direction) - moved) <= allowed for direction in found):
+    beside = [motion(u + direction) for direction in found]
+    if all(metric.norm(other - moved) <= allowed for other in beside):
         return found
-    if home.moments is None and metric.norm(basins.conserved(home, home.state + moved)) <= allowed:
+    # On the line from the start to the end alone, a symmetry can pass for a conservation law.
+    changes = (basins.conserved(home, home.state + other) for other in [moved, *beside])
+    if home.moments is None and all(metric.norm(change) <= allowed for change in changes):
         raise InputError(
             "The noise changes a quantity that the drift conserves, and the dynamics depend on it. "
             "It then wanders at no cost, so the start has no one barrier. Make the noise conserve "
