@@ -233,13 +233,9 @@ def conserved(random: Random, kind: str, way: str) -> Case:
     factor = 2 * np.pi * s.second * energy.determinants(home, saddle) / rate
     drop = s.values(lambda x: np.interp(x, energy.x, energy.basis @ home), 0)
     barrier = 2 * (energy(saddle) - energy(home))
+    timed = kind == "conserved" and way != "fine"  # where `rate` would take too long
     return Case(
-        model,
-        drop,
-        s.values(mean, 0),
-        barrier,
-        factor if kind == "conserved" else None,
-        f"{kind}, {way}",
+        model, drop, s.values(mean, 0), barrier, factor if timed else None, f"{kind}, {way}"
     )
 
 
