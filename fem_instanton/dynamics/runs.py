@@ -24,7 +24,9 @@ from .placed import at_home, placed, require_model
 _CHUNK = 1 << 21  # values on the tape at a time
 _MARKS = 24  # states at which two time steps are compared
 _WINDOW = 8  # steps for which two noisy runs are
+_SKIP = 3  # marks from one such window to the next
 _ALLOWED = 0.05  # of a field's range
+_STILL = 1e-6  # of a field's size: less motion than that may be rounding
 
 type Noise = Callable[[tuple[int, int]], np.ndarray]
 
@@ -133,7 +135,7 @@ class _Run:
         coarse = Sweeps(self._stepper(), self.start, _WINDOW)
         fine, gaps = Sweeps(self._stepper(0.5), self.start, 2 * _WINDOW), []
         reached = dict(marked)
-        for n in [n for n in marked if n + _WINDOW <= max(marked)][::3]:
+        for n in [n for n in marked if n + _WINDOW <= max(marked)][::_SKIP]:
             z = self.strength * random.standard_normal(fine.z.shape)
             for sweeps, noise in ((fine, z), (coarse, (z[::2] + z[1::2]) / 2**0.5)):
                 sweeps.start = marked[n]
@@ -156,4 +158,4 @@ class _Run:
         discrete, rows = self.discrete, np.array(list(marked.values()))
         strength = rates(discrete, Blocks(discrete, discrete.jacobian(rows[-1])).strength)
         sizes = driven(np.nan_to_num(strength), discrete.sizes(np.abs(rows).max(0)), self.dt)
-        return np.maximum(discrete.sizes(np.ptp(rows, axis=0)), 1e-6 * sizes) + 1e-300
+        return np.maximum(discrete.sizes(np.ptp(rows, axis=0)), _STILL * sizes) + 1e-300

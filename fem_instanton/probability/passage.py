@@ -36,7 +36,15 @@ from .scores import progress as progress_along
 from .splitting import Runs
 
 _RARE = 4.5  # action/ε, from which splitting is the quicker
+_HOPELESS = 15  # action/ε, from which a direct run would take millions of relaxation times
 _SAMPLES = {"direct": 400, "splitting": 32}
+_FEWEST = 4  # samples whose scatter says anything
+_ROUGH = 0.3  # a relative error, from which the interval itself is uncertain
+_RIVAL = 1.1  # times a leg's action: a cheaper way elsewhere takes a share of the runs
+_SURVEY = 20  # durations of the first leg, in which a run shows its usual scores at home
+_STRETCH = 30  # the most by which the noise's stirring may widen a field's unit
+_FINE_STEPS = 0.1  # the quantile of a graded path's steps that resolves its sharp part
+_SDE_STEPS = 4  # of a run for each of the path's, as they are cheap and their error has order 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +91,7 @@ def period_of(model: Model, result: Transition) -> float | None:
 
 def has_likely_detour(result: Transition) -> bool:
     return any(
-        not way.same_end and way.action < 1.1 * result.legs[way.number].action
+        not way.same_end and way.action < _RIVAL * result.legs[way.number].action
         for way in result.others
     )
 
@@ -131,8 +139,8 @@ def passage_time(
             "attractor that is as likely. Direct runs and `rate` count it.",
         )
     count = _SAMPLES[method] if samples is None else sample_count(comm, samples)
-    if count < 4:
-        raise InputError(f"An interval needs at least 4 samples, not {count}.")
+    if count < _FEWEST:
+        raise InputError(f"An interval needs at least {_FEWEST} samples, not {count}.")
     runs = _runs(model, result, epsilon, until, None if dt is None else positive("dt", dt))
     journal = Journal(bool(progress) and comm.rank == 0)
     with one_thread():
@@ -140,7 +148,8 @@ def passage_time(
             rows = _shared(runs, comm, lambda i: runs.passage(seeded(seed, i)), count, journal)
         else:
             with together(comm):
-                low, high = runs.levels(seeded(seed, count), 20 * result.legs[0].path.times[-1])
+                duration = _SURVEY * result.legs[0].path.times[-1]
+                low, high = runs.levels(seeded(seed, count), duration)
 
             def split(number: int) -> list[float]:
                 states, loop = runs.departures(random := seeded(seed, number), low, high)
@@ -171,7 +180,7 @@ def passage_time(
     )
     if blown:
         warn(comm, f"{blown} noisy run(s) blew up, and count only until then. {_cure(runs)}")
-    if error > 0.3:
+    if error > _ROUGH:
         warn(comm, f"{estimate}: too uncertain for the interval to be trusted. Take more samples.")
     return estimate
 
@@ -186,7 +195,8 @@ def _cure(runs: Runs) -> str:
 def _require_feasible(result: Transition, epsilon: float, method: str) -> None:
     if method == "splitting" and len(result.legs) > 1:
         raise InputError("Splitting follows one leg, as runs would stick in the basins between.")
-    if method == "direct" and (barrier := max(leg.action for leg in result.legs)) > 15 * epsilon:
+    barrier = max(leg.action for leg in result.legs)
+    if method == "direct" and barrier > _HOPELESS * epsilon:
         raise InputError(
             f"A direct run would wait for about exp({barrier / epsilon:.0f}) relaxation times. "
             "Use splitting, on one leg at a time."
@@ -221,14 +231,14 @@ def _runs(
         ranges = quiet.sizes(np.ptp(path.array, axis=0))
         sizes = units_of(quiet, ranges, land.fluctuations, flow.scales)
         ratio = (sizes[stirred > 0] / stirred[stirred > 0]).max(initial=0)
-        flow.metric = Metric(quiet, np.clip(ratio * stirred, sizes, 30 * sizes))
+        flow.metric = Metric(quiet, np.clip(ratio * stirred, sizes, _STRETCH * sizes))
         event = EventPenalty(quiet, forms[0], until.threshold, 0.0) if until else None
         dts = np.concatenate([np.diff(leg.path.times) for leg in result.legs])
         even = all(np.ptp(np.diff(leg.path.times)) < 1e-6 * dts.max() for leg in result.legs)
         even = not land.basins.strobe.implicit if isinstance(land, ForcedLandscape) else even
-        pace = float(np.quantile(dts, 0.1))
+        pace = float(np.quantile(dts, _FINE_STEPS))
         # The mean time has an error of first order in the step, unlike the action.
-        dt = dt or pace / (4 if quiet.is_sde else 1)
+        dt = dt or pace / (_SDE_STEPS if quiet.is_sde else 1)
         stepper, stride = (
             Stepper(noisy, "linear" if even else "implicit", dt, start),
             max(1, round(pace / dt)),

@@ -16,6 +16,9 @@ from ..statement.problem import Problem
 from .prefactor import prefactor, require_event
 from .sampling import sample
 
+_SMOOTH = 0.02  # of the rise that the multipliers predict: a larger miss suggests another branch
+_CHEAPER = 0.999  # times an action: a result above that is the same, up to the optimiser's error
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RateFunction:
@@ -99,9 +102,9 @@ def scan(problem: Problem, thresholds: Sequence[float], **options: Any) -> RateF
         expected = (
             0.5 * ((below.multiplier or 0) + (above.multiplier or 0)) * (levels[i + 1] - levels[i])
         )
-        smooth = abs(_action(above) - _action(below) - expected) <= 0.02 * abs(expected)
+        smooth = abs(_action(above) - _action(below) - expected) <= _SMOOTH * abs(expected)
         if not smooth and below.action > 0 and _action(above) > 0:
             other = solve(problems[i], guess=above, **options)
-            if _action(other) < 0.999 * np.nan_to_num(_action(below), nan=np.inf):
+            if _action(other) < _CHEAPER * np.nan_to_num(_action(below), nan=np.inf):
                 results[i] = other
     return RateFunction(levels, problems, results)

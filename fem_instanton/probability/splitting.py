@@ -11,6 +11,8 @@ from ..stepping.sweeps import Sweeps
 type Score = Callable[[np.ndarray], np.ndarray]  # of rows of states; infinite at the end
 
 PARTICLES, _KILLED = 100, 25
+_LEVELS = 0.5, 0.95  # the quantiles of the score at home that count as back, and as out
+_RESTART = 8  # chunks after which a run starts from home again, lest it has left for good
 _HUGE = 1e100  # a value that counts as a blow-up
 _SUSPECT = 8  # steps in which a power of the state takes it from its usual size to that
 
@@ -71,9 +73,9 @@ class Runs:
         while sum(map(len, seen)) * self.interval < duration:
             for _, scores in self._chunks(self.long, self.start, random):
                 seen.append(scores[np.minimum.accumulate(scores < np.inf)])
-                if np.isinf(scores).any() or len(seen) % 8 == 0:
+                if np.isinf(scores).any() or len(seen) % _RESTART == 0:
                     break
-        low, high = np.quantile(np.concatenate(seen), [0.5, 0.95])
+        low, high = np.quantile(np.concatenate(seen), _LEVELS)
         return float(low), float(high)
 
     def departures(
