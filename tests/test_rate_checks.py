@@ -23,7 +23,7 @@ from fem_instanton.dynamics.shifts import moved
 from fem_instanton.dynamics.symmetries import Generators, Torus
 from fem_instanton.placement.ranks import place
 from fem_instanton.placement.refinement import finer_mesh
-from fem_instanton.probability import continuum, crossing, escape
+from fem_instanton.probability import balance, continuum, crossing, escape
 from fem_instanton.probability.determinants import half_width
 from fem_instanton.stepping.stepper import Stepper
 
@@ -43,7 +43,7 @@ def holds(law, epsilon, exact, width):
 @pytest.fixture
 def by_path(monkeypatch):
     """Hides the potential, so that the general formula is judged by the closed forms."""
-    monkeypatch.setattr(crossing, "find_balance", lambda *_: None)
+    monkeypatch.setattr(balance, "find_balance", lambda *_: None)
 
 
 @pytest.fixture(scope="module")
@@ -157,7 +157,7 @@ def test_a_path_that_is_not_optimal_is_caught(flip, by_path, monkeypatch):
 
 
 def test_a_potential_that_misses_the_action_is_not_used(flip, monkeypatch):
-    monkeypatch.setattr(crossing.EyringKramers, "_rise", lambda *_: (0.25, 0.0))
+    monkeypatch.setattr(balance.EyringKramers, "_rise", lambda *_: (0.25, 0.0))
     law = fi.rate(*flip, epsilon=0.05)
     assert POTENTIAL not in law.checks and holds(law, 0.05, KRAMERS * math.exp(10), 0.041)
 

@@ -222,7 +222,7 @@ class Search:
             return settled() or overdue()
 
         self.status = Status.CONVERGED
-        mark, marked_at = coordinates.current_cost(), self.progress.iterations
+        costs = {self.progress.iterations: coordinates.current_cost()}
         while not self.status.failed:
             before = coordinates.current_cost()
             reason = self.descend(coordinates, done)
@@ -233,16 +233,18 @@ class Search:
                 return  # by a tolerance among PETSc's options
             cost = coordinates.current_cost()
             stalls = stalls + 1 if cost >= before * (1 - self.options.stalled) else 0
-            if cost < mark * (1 - self.options.flat_gain):
-                mark, marked_at = cost, self.progress.iterations
+            costs[self.progress.iterations] = cost
             if self.exhausted:
                 self.status = Status.MAX_ITERATIONS
             elif overdue():
                 self.status = Status.NOT_CROSSED
             elif stalls == 2:
                 self.status = Status.LINE_SEARCH_FAILED
-            elif (
-                coordinates is self.feedback
-                and self.progress.iterations >= marked_at + self.options.flat_span
-            ):
+            elif coordinates is self.feedback and self._flat(costs):
                 self.status = Status.STAGNATED
+
+    def _flat(self, costs: dict[int, float]) -> bool:
+        """Whether the last span of iterations gained next to nothing. `costs` are by iteration."""
+        now = self.progress.iterations
+        then = max((n for n in costs if n <= now - self.options.flat_span), default=None)
+        return then is not None and costs[now] >= costs[then] * (1 - self.options.flat_gain)

@@ -13,7 +13,6 @@ one mesh their rate differs from this one, though both have the same limit.
 
 import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -28,32 +27,8 @@ from ..checks.symmetry import RandomStates
 from ..dynamics.linear import Drift
 from ..dynamics.symmetries import Generators, Torus, null_constants
 from ..runtime.errors import SolverError
-from .escape import Escape
+from .escape import Balance, Escape, Family
 from .options import BALANCE
-
-
-@dataclass(frozen=True)
-class Balance:
-    """What the formula needs to know of a model, on any mesh.
-
-    Attributes:
-        coupling: q, between the fields at one point.
-        conserved: Rows of weights for the fields, whose integrals drift and noise both keep.
-        scales: Those of the fields.
-    """
-
-    coupling: np.ndarray
-    conserved: np.ndarray
-    generators: Generators
-    scales: np.ndarray
-
-
-@dataclass(frozen=True)
-class Family:
-    """The generators that move a steady state, and how many times they cover its orbit."""
-
-    moving: list[int]
-    covers: int
 
 
 class _System:

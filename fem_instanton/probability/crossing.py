@@ -23,9 +23,8 @@ from ..dynamics.steady import newton
 from ..dynamics.tracking import EdgeTracker
 from ..runtime.errors import SolverError
 from ..series.frames import Frames
-from .balance import Balance, EyringKramers, Family, find_balance
 from .determinants import NoMinimumError
-from .escape import Accuracy, Escape, NotOptimalError, PathFormula
+from .escape import Accuracy, Balance, Escape, Family, NotOptimalError, PathFormula
 from .options import PATHS, SADDLES
 from .symmetries import Images, Symmetries
 
@@ -60,6 +59,8 @@ class Mechanism:
         states = self.states.array
         states[:, discrete.fixed] = discrete.fixed_values[0]
         if self.balance:
+            from .balance import EyringKramers  # SciPy would be a third of every start-up
+
             formula = EyringKramers(discrete, self.balance)
             return formula.escape(states, self.families, self.unstable_rate)
         assert self.climb
@@ -158,6 +159,8 @@ class Crossing:
     @cached_property
     def _exact(self) -> tuple[Balance, Escape] | None:
         """The Eyring–Kramers rate, if the drift has a potential and each zero mode a reason."""
+        from .balance import EyringKramers, find_balance
+
         symmetries = self.symmetries
         if self._soft:  # the path's curvature tells whether that is a bifurcation
             return None

@@ -24,7 +24,7 @@ from ..checks.residuals import block_norms
 from ..checks.symmetry import optimal_noise
 from ..domains.interpolation import in_time
 from ..dynamics.flow import Flow
-from ..dynamics.symmetries import Torus
+from ..dynamics.symmetries import Generators, Torus
 from ..runtime.errors import SolverError
 from ..runtime.parallel import dot, norm
 from ..stepping.sweeps import Sweeps
@@ -76,6 +76,30 @@ class Accuracy:
     def of_action(self, action: float) -> float:
         """The relative error that an action may have."""
         return PATHS.remainder * self.tolerance * (self.epsilon or math.inf) / action
+
+
+@dataclass(frozen=True)
+class Balance:
+    """What the Eyring–Kramers formula needs to know of a model, on any mesh.
+
+    Attributes:
+        coupling: q, between the fields at one point.
+        conserved: Rows of weights for the fields, whose integrals drift and noise both keep.
+        scales: Those of the fields.
+    """
+
+    coupling: np.ndarray
+    conserved: np.ndarray
+    generators: Generators
+    scales: np.ndarray
+
+
+@dataclass(frozen=True)
+class Family:
+    """The generators that move a steady state, and how many times they cover its orbit."""
+
+    moving: list[int]
+    covers: int
 
 
 class NotOptimalError(SolverError):
