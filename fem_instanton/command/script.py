@@ -121,7 +121,8 @@ class Script:
     def __enter__(self) -> Self:
         try:
             prepare(self._comm)
-            storable_parameters(self.parameters)
+            # A flag with several values is a study's, and each result stores one of them.
+            storable_parameters({k: v for k, v in self.parameters.items() if np.ndim(v) == 0})
             writable(self._comm, self.out)
         except Error as error:
             fail(error)
