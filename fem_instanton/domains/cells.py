@@ -72,6 +72,7 @@ class Cells:
 
 def require_room_for(comm: Comm, count: int) -> None:
     """Rank 0 holds a whole mesh for a while, at 200 bytes a cell or more."""
+    prepare(comm)
     require_memory(comm, 200 * count, f"A mesh of {count} cells", "Use fewer cells.")
 
 
