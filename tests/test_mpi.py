@@ -14,8 +14,9 @@ RANKS = {
     "test_partitions.py": [2, 5],
     "test_storage.py": [2, 3],
 }
+CHATTY = ["test_constraints.py", "test_domains.py"]  # their many messages crawl beside other work
 CASES = [
-    pytest.param(file, ranks, marks=[pytest.mark.alone] if file == "test_domains.py" else [])
+    pytest.param(file, ranks, marks=[pytest.mark.alone] if file in CHATTY else [])
     for file in FILES
     for ranks in RANKS.get(file, [2])
 ]
