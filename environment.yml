@@ -21,6 +21,7 @@ dependencies:
   - pip
   - psutil
   - pyvista>=0.46
+  - rich>=14.1
   - scipy
   - setuptools>=77
   - sqlite>=3.40  # an older one, which pyvista allows, overwrites the library that Python needs

@@ -35,6 +35,7 @@ requirements:
     - pillow
     - psutil
     - pyvista >=0.46
+    - rich >=14.1
     - scipy
     - setuptools
     - sqlite >=3.40  # an older one, which pyvista allows, overwrites the library that Python needs

@@ -1,13 +1,16 @@
-"""The record of a solve: its history, and its progress in plain lines from one rank."""
+"""The record of a solve: its history, and its progress, which one rank shows."""
 
+import contextlib
+import contextvars
 import math
-import sys
+import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from .display import Log, Snapshot, display
 from .search import Search
 from .terminal import Standing
 
@@ -17,23 +20,29 @@ COLUMNS = (
     *("level", "gradient_evaluations", "seconds", "penalty"),
     *("cost", "action", "end_miss", "gradient_norm"),
 )
-_PAUSES = 2.0, 60.0  # seconds between lines: at first, and at most
-_PAUSE_SHARE = 0.05  # of the time so far, so that a long log stays short
-
-
-def _in_notebook() -> bool:
-    """A notebook's kernel replaces the standard output, unless the user has redirected it again."""
-    return type(sys.stdout).__module__.startswith("ipykernel")
+_REFRESH = 0.25  # seconds between two looks of the display
 
 
 @dataclass
 class Journal:
+    """`stage`, `best` and `share` may be set at any time, and are shown until they change.
+
+    Attributes:
+        stage: What is being done.
+        best: The least action so far.
+        share: That of the work which is done, if it is known; or else of the `time_limit`.
+    """
+
     loud: bool
     sweeps: int = 0  # on finished levels, and in earlier runs
     rows: list[list[float]] = field(default_factory=list)
     began: float = field(default_factory=time.perf_counter)
-    _said: float = field(default_factory=time.perf_counter)
-    _line: Any = None  # in a notebook, the output that each line replaces
+    stage: str = "setting up"
+    best: float | None = None
+    share: float | None = None
+    time_limit: float | None = None
+    _details: dict[str, str] = field(default_factory=dict)  # the last line, under its stage
+    _display: Log = field(default_factory=Log)
 
     @property
     def seconds(self) -> float:
@@ -42,15 +51,48 @@ class Journal:
     def evaluations(self, sweeps: int = 0) -> int:
         return math.ceil((self.sweeps + sweeps) / 2)
 
-    def say(self, line: str) -> None:
-        if self.loud and _in_notebook():
-            from IPython.display import DisplayHandle
+    @contextlib.contextmanager
+    def shown(self) -> Iterator[None]:
+        """A thread keeps the progress up to date, so that no stage has to."""
+        if not self.loud:
+            yield
+            return
+        self._display, done, opened = display(), threading.Event(), time.perf_counter()
 
-            first, self._line = self._line is None, self._line or DisplayHandle()
-            self._line.display({"text/plain": line.strip()}, raw=True, update=not first)
-        elif self.loud:
-            print(line, flush=True)
-        self._said = time.perf_counter()
+        def keep_up() -> None:
+            while not done.wait(_REFRESH):
+                self._display.refresh(self._snapshot(time.perf_counter() - opened))
+
+        # A notebook's kernel knows the cell from the context.
+        thread = threading.Thread(
+            target=contextvars.copy_context().run, args=[keep_up], daemon=True
+        )
+        try:
+            thread.start()
+            yield
+        finally:
+            done.set()
+            thread.join()
+            self._display.close()
+            self._display = Log()
+
+    def _snapshot(self, running: float) -> Snapshot:
+        stage, best = self.stage, self.best
+        summary = stage if best is None else f"{stage}; best action so far {best:.5g}"
+        share = min(running / self.time_limit, 1) if self.time_limit else self.share
+        return Snapshot(self.seconds, summary, self._details.get(stage, ""), share)
+
+    @contextlib.contextmanager
+    def doing(self, stage: str) -> Iterator[None]:
+        before, self.stage = self.stage, stage
+        try:
+            yield
+        finally:
+            self.stage = before
+
+    def say(self, line: str) -> None:
+        if self.loud:
+            self._display.say(line)
 
     def report(
         self, level: int, sweeps: int, search: Search, standing: Standing, cost: float, slope: float
@@ -67,8 +109,9 @@ class Journal:
         return row
 
     def now_and_then(self, line: str) -> None:
-        if time.perf_counter() - self._said > np.clip(_PAUSE_SHARE * self.seconds, *_PAUSES):
-            self.say(f"  {self.seconds:6.0f} s {line}")
+        self._details = {self.stage: line.strip()}
+        if self.loud:
+            self._display.mention(self.seconds, line)
 
     def history(self) -> dict[str, np.ndarray]:
         columns = np.reshape(self.rows, (-1, len(COLUMNS))).T

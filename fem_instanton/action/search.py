@@ -1,11 +1,12 @@
 """The minimisation of one cost on one time grid, which every stage and refinement calls."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime.limits import history_within_limits
 from ..runtime.parallel import norm
 from ..stepping.sweeps import Sweeps
 from .coordinates import COORDINATES, Feedback, Plain
@@ -81,7 +82,9 @@ class Search:
         watch: Watch,
     ) -> None:
         self.sweeps, self.terminal, self.penalty = sweeps, terminal, terminal.penalty
-        self.progress, self.options, self.watch = progress, options, watch
+        sizes = sweeps.steps, sweeps.discrete.size, sweeps.stepper.control_size
+        history = history_within_limits(sweeps.comm, *sizes, options.history, bool(options.refines))
+        self.progress, self.options, self.watch = progress, replace(options, history=history), watch
         self.coordinates = COORDINATES[options.coordinates](sweeps, self.penalty)
         self.feedback = (
             self.coordinates

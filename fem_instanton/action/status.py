@@ -20,10 +20,19 @@ class Status(enum.Enum):
     HORIZON_UNSETTLED = enum.auto()
     STEPS_UNSETTLED = enum.auto()
     EDGE_NOT_REACHED = enum.auto()
+    TIME_LIMIT = enum.auto()
 
     @property
     def failed(self) -> bool:
         return self not in (Status.CONVERGED, Status.NO_NOISE_NEEDED)
+
+
+class Stage(enum.Enum):
+    """What a transition may not have finished in its time."""
+
+    SEARCH = enum.auto()
+    REFINEMENT = enum.auto()
+    MESH = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -80,6 +89,7 @@ class Outcome:
         tolerance: That of the `gradient`'s norm; or under a free horizon, of the action's error.
         leg: The one that `status` is about, from 0, if the path is a chain of climbs.
         coarser_failed: Whether a coarser solve, which was to give the error, has none to give.
+        unfinished: What was left to do at a time limit.
     """
 
     status: Status
@@ -91,6 +101,7 @@ class Outcome:
     leg: int | None = None
     coarser_failed: bool = False
     checks: tuple[Check, ...] = ()
+    unfinished: tuple[Stage, ...] = ()
 
     @property
     def converged(self) -> bool:

@@ -51,5 +51,6 @@ class Supervisor:
 def supervised(
     comm: Comm, progress: bool, petsc_options: Options | None = None, monitor: Monitor | None = None
 ) -> Iterator[Supervisor]:
-    with petsc_defaults(petsc_options), one_thread():
-        yield Supervisor(Journal(bool(progress) and comm.rank == 0), monitor=monitor)
+    journal = Journal(bool(progress) and comm.rank == 0)
+    with petsc_defaults(petsc_options), one_thread(), journal.shown():
+        yield Supervisor(journal, monitor=monitor)

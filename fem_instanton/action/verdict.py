@@ -1,7 +1,7 @@
 """An outcome in words. Nothing reads them but people."""
 
 from ..checks.outcome import failure
-from .status import Outcome, Shortfall, Status
+from .status import Outcome, Shortfall, Stage, Status
 
 DOUBTFUL = 0.02  # the discretisation error, relative to the action, that earns a warning
 
@@ -23,6 +23,11 @@ _FAILURES = {
     Status.STEPS_UNSETTLED: "the action still changes with the time step",
     Status.EDGE_NOT_REACHED: "the noise does not get all the way to the edge state",
 }
+_UNFINISHED = {
+    Stage.SEARCH: "the search for cheaper mechanisms",
+    Stage.REFINEMENT: "the refinement of the duration and the time step",
+    Stage.MESH: "the way from a coarser mesh to the model's own",
+}
 
 
 def verdict(outcome: Outcome) -> str:
@@ -31,6 +36,12 @@ def verdict(outcome: Outcome) -> str:
         return failure(outcome.checks)
     if outcome.status in _SENTENCES:
         return _SENTENCES[outcome.status]
+    if outcome.status is Status.TIME_LIMIT:
+        left = "; ".join(_UNFINISHED[stage] for stage in outcome.unfinished)
+        return (
+            "Not converged: it stopped at the time limit. This is the best path so far that passes "
+            f"the checks, and the error of its action is unknown. Not finished: {left}."
+        )
     sentences = [_convergence(outcome)]
     if outcome.shortfall:
         sentences += _shortfall(outcome.shortfall, outcome.status)

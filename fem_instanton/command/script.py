@@ -153,10 +153,13 @@ class Script:
     def options(self) -> dict[str, Any]:
         """The arguments of `solve` that the flags ask for, but for guess and checkpoint."""
         names = "levels", "coordinates", "max_iterations", "all_ranks"
-        return {name: getattr(self.args, name) for name in names} | {"petsc_options": self._petsc}
+        options = {name: getattr(self.args, name) for name in names}
+        return options | {"petsc_options": self._petsc, "memory": self.args.search_memory}
 
     def solve(self, problem: Problem) -> Result:
         """Solve with checkpoints, print the result, and write `result.h5` and `summary.json`."""
+        if self.args.search_time is not None:
+            raise InputError("Only a transition takes --time-limit. Use --max-iterations.")
         result = solve(
             problem,
             guess=load_result(self.args.guess) if self.args.guess else None,
@@ -190,6 +193,8 @@ class Script:
             checkpoint_interval=self.args.checkpoint_interval,
             resume=self.args.resume,
             all_ranks=self.args.all_ranks,
+            time_limit=self.args.search_time,
+            memory=self.args.search_memory,
             petsc_options=self._petsc,
         )
         return self._kept(
@@ -272,4 +277,8 @@ def _parser(
     add("--levels", type=int, metavar="N", help="levels from coarse to fine")
     add("--max-iterations", type=int, default=10_000, metavar="N", help="default: %(default)s")
     add("--all-ranks", action="store_true", help="make all ranks share every level")
+    add("--time-limit", dest="search_time", type=float, metavar="SECONDS", help="of a transition")
+    # A model's own parameter may have this name, and then keeps it.
+    flags = ["--memory-limit"] if "memory" in defaults else ["--memory", "--memory-limit"]
+    add(*flags, dest="search_memory", type=float, metavar="BYTES", help="to take on a node")
     return parser

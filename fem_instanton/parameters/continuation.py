@@ -94,7 +94,9 @@ def continuation(
         saved = None if checkpoint is None else Checkpoints(comm, checkpoint, 0.0, identity)
         visits = _restored(saved, resume) if saved else {}
         site.place(first, all_ranks, stack)
+        journal.stage = f"following the states along {name}"
         starts, ends = branches(site, first, last)
+        journal.stage = f"following the barrier along {name}"
         if starts.fold is not None:
             journal.say(f"The start loses its stability at {name} = {starts.fold:.6g}.")
         axis, values = _lattice(starts, first, last)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from ..runtime.limits import enforced
 from ..runtime.parallel import Comm, together
 
 
@@ -16,7 +17,7 @@ class TaskPool:
         """Share out the `tasks`. No result may depend on what its copy has done before."""
         if self.comm.size == 1:
             return [work(task) for task in tasks]
-        with together(self.comm):
+        with together(self.comm), enforced():
             mine = {i: work(tasks[i]) for i in range(self.comm.rank, len(tasks), self.comm.size)}
         done = {i: result for part in self.comm.allgather(mine) for i, result in part.items()}
         return [done[i] for i in range(len(tasks))]

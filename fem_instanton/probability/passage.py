@@ -142,8 +142,8 @@ def passage_time(
     if count < _FEWEST:
         raise InputError(f"An interval needs at least {_FEWEST} samples, not {count}.")
     runs = _runs(model, result, epsilon, until, None if dt is None else positive("dt", dt))
-    journal = Journal(bool(progress) and comm.rank == 0)
-    with one_thread():
+    journal = Journal(bool(progress) and comm.rank == 0, stage="sampling")
+    with one_thread(), journal.shown():
         if method == "direct":
             rows = _shared(runs, comm, lambda i: runs.passage(seeded(seed, i)), count, journal)
         else:
@@ -261,6 +261,7 @@ def _shared(
 
     def reported(number: int) -> list[float]:
         row = runs.counted(lambda: work(number))
+        journal.share = min(number + comm.size, count) / count
         journal.now_and_then(f"{min(number + comm.size, count)} of {count} samples")
         return row
 

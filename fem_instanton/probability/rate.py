@@ -191,6 +191,7 @@ def rate(
     accuracy = Accuracy(math.log1p(tolerance) if epsilon else tolerance, epsilon)
     first = result.path.at(result.times[0])
     with supervised(comm, progress) as supervisor:
+        supervisor.journal.stage = "finding the prefactor"
         found = _on_own_mesh(model, result, accuracy, all_ranks, supervisor.journal)
         outline = comm.bcast(found and _Outline.of(found))
         limits, obstacles = [], []

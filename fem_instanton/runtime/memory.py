@@ -8,10 +8,21 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import psutil
 
 from .errors import InputError
 from .parallel import Comm
+
+SHORTEST = 3  # with fewer pairs, LMVM is no better than gradient steps
+# Arrays the size of the path, and of the noise. Gradient steps need the tapes of two sweeps, the
+# feedback and the best noise so far. LMVM adds its work, and the check for a saddle a third tape.
+_LEAN, _FULL, _PAIR = (6, 7), (9, 19), (0, 2)
+
+
+def path_bytes(steps: int, size: int, unknowns: int) -> np.ndarray:
+    """What a minimisation needs with no history, with an empty one, and for each of its pairs."""
+    return 8.0 * steps * np.dot([_LEAN, _FULL, _PAIR], (size, unknowns))
 
 
 def _group_limit() -> float:

@@ -130,8 +130,9 @@ def together(comm: Comm, patience: float = math.inf) -> Iterator[None]:
 
     _rest(comm, math.inf if failure is None else patience, give_up)
     failures = [f for f in comm.allgather(_portable(failure)) if f is not None]
-    if failures:
-        raise failure or failures[0]
+    if failures:  # of one kind on all ranks, as they must all catch it in the same place
+        own = failure if type(_portable(failure)) is type(failures[0]) else None
+        raise own or failures[0]
 
 
 def _portable(error: BaseException | None) -> BaseException | None:

@@ -8,15 +8,11 @@ import numpy as np
 
 from ..action.search import SearchOptions
 from ..runtime.errors import InputError
-from ..runtime.memory import address_space, available
+from ..runtime.memory import SHORTEST, address_space, available, path_bytes
 from ..runtime.parallel import Comm
 from .levels import Level
 
 HISTORY = SearchOptions.history
-SHORTEST = 3  # with fewer pairs, LMVM is no better than gradient steps
-# Arrays the size of the path, and of the noise. Gradient steps need the tapes of two sweeps, the
-# feedback and the best noise so far. LMVM adds its work, and the check for a saddle a third tape.
-_LEAN, _FULL = (6, 7), (9, 19)
 
 
 def history_that_fits(comm: Comm, level: Level | None, theta: bool, limit: float | None) -> int:
@@ -27,7 +23,7 @@ def history_that_fits(comm: Comm, level: Level | None, theta: bool, limit: float
     needs = np.zeros(3)  # with no history, with an empty one, and for each of its pairs
     if level:
         unknowns = level.discrete.owned if theta else level.stepper.control_size
-        needs += 8 * level.steps * np.dot([_LEAN, _FULL, (0, 2)], (level.discrete.size, unknowns))
+        needs += path_bytes(level.steps, level.discrete.size, unknowns)
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     cases = [(*needs, address_space()), (*node.allreduce(needs), limit or available())]
     node.Free()

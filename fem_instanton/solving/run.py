@@ -96,7 +96,8 @@ class Multilevel:
 
     def _announce(self) -> None:
         size = self.plans[self.state.level].describe(self.comm.size)
-        self.journal.say(f"Level {self.state.level + 1} of {len(self.plans)}: {size}")
+        self.journal.stage = f"Level {self.state.level + 1} of {len(self.plans)}"
+        self.journal.say(f"{self.journal.stage}: {size}")
 
     def _build(self, outline: Plan) -> Level | None:
         domain = place(self.problem.model.domain, outline.ranks, outline.mesh)
@@ -158,6 +159,7 @@ class Multilevel:
         def watch(search: Search, standing: Standing, cost: float, slope: float) -> None:
             journal, sweeps = self.journal, level.sweeps.count
             row = journal.report(self.state.level, sweeps, search, standing, cost, slope)
+            journal.best = standing.action if standing.crossed else None
             journal.rows.append([row[column] for column in COLUMNS])
             # A few steps of polish are redone sooner than a long path is written.
             brief = options.refines and search.progress.iterations - first <= options.relaxations

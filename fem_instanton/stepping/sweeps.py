@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from ..runtime.errors import SolverError
+from ..runtime.limits import check_limits
 from .implicit import ImplicitStages
 from .kernels import Kernel
 from .native import CData, Tape, loop
@@ -135,6 +136,7 @@ class Sweeps:
 
     def forward(self, v: np.ndarray, steering: Steering | None = None) -> bool:
         """Run the model under the noise that `v` stands for. False if it blew up."""
+        check_limits(self.comm)
         self.states[0] = self.start
         noise = loop().ffi.new(
             "Tape *[]", [self._tapes[eta].c for eta in self.discrete.equations.etas]

@@ -63,6 +63,7 @@ def _begun(search: ExitSearch, home: Attractor, level: AtLevel, name: str) -> li
     except UncontrollableError as error:
         raise SolverError(f"The noise cannot reach the event: {error}.") from None
     first = state[name]
+    search.begun.append(Exit(name, problem, None))
     if run := list(itertools.islice(flow.run(first.path[-1]), EVENTS.segments)):
         scales = replace(scales, linear_dt=search.tracker(home).steps(run)[1])
         problem = replace(problem, time_scales=scales)
@@ -72,6 +73,7 @@ def _begun(search: ExitSearch, home: Attractor, level: AtLevel, name: str) -> li
     def branch(name: str) -> None:
         state.begin(name, problem, lambda core: core.pushed(first, pushes[name]))
 
+    search.begun += [Exit(name, problem, None) for name in pushes]
     state.map(branch, list(pushes))
     return sorted((Exit(name, problem, None) for name in (name, *pushes)), key=search.action)
 

@@ -58,6 +58,7 @@ class ExitSearch:
         self.land, self.state, self.tolerance = land, state, tolerance
         self.basins, self.flow, self.journal = land.basins, land.basins.flow, state.journal
         self.uncontrollable: str | None = None  # why the noise failed to reach an edge
+        self.begun: list[Exit] = []  # of which a time limit leaves the best
 
     def tracker(self, home: Attractor, known: list[Edge] | None = None) -> EdgeTracker:
         """One with its own list of attractors, so that no task leaves a trace on the next."""
@@ -151,6 +152,7 @@ class ExitSearch:
     def climbed(self, exits: list[Exit], rivals: list[Exit]) -> list[Exit]:
         """Those that the noise can reach, each taken as far as it may be the cheapest."""
         problems = {exit.name: exit.problem for exit in exits}
+        self.begun += exits
 
         def begin(name: str) -> str | None:
             try:

@@ -70,8 +70,13 @@ class MeasuredClimb:
     checks: list[Check]
 
 
-def findings(search: ExitSearch, route: Route, checked: bool = True) -> FoundRoute:
-    """An answer that is only the guess for another need not be `checked`."""
+def findings(
+    search: ExitSearch, route: Route, checked: bool = True, finished: bool = True
+) -> FoundRoute:
+    """An answer that is only the guess for another need not be `checked`.
+
+    One that is not `finished` is checked although it has not converged.
+    """
     flow, climbs = search.flow, [_measured(search, exit) for exit in route.legs]
     parts: list[Orbit] = []
     for number, (exit, climb) in enumerate(zip(route.legs, climbs)):
@@ -91,7 +96,7 @@ def findings(search: ExitSearch, route: Route, checked: bool = True) -> FoundRou
         Trajectory.of(flow.template, whole.times, path, z),
         _outcome(search, route, climbs),
     )
-    if checked and outcome.valid:
+    if checked and (outcome.valid if finished else outcome.reached):
         checks = [check for climb in climbs for check in climb.checks]
         for exit, first, top, last in zip(route.legs, firsts, tops, lasts):
             checks += leg_checks(flow, exit, trajectory.part(range(first, last)), top - first)

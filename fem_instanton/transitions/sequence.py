@@ -15,7 +15,8 @@ from ..dynamics.linear import is_resolved
 from ..placement.meshes import MeshDescription
 from ..placement.pool import TaskPool
 from ..runtime.errors import InputError, SolverError
-from ..runtime.parallel import in_step
+from ..runtime.limits import OutOfTime, enforced, share_memory
+from ..runtime.parallel import in_step, together
 from .events import to_event
 from .exits import ExitSearch
 from .findings import FoundLeg, FoundRoute, findings
@@ -26,6 +27,7 @@ from .request import Request
 from .routes import Route, cheapest
 from .saved import Checkpoint
 from .state import SearchState
+from .unfinished import SearchSoFar
 from .unsteady import as_crossed
 
 
@@ -46,8 +48,24 @@ class MeshSequence:
     _near: RouteGuess | None = None
     _guess: RouteGuess | None = None
     _dearer: tuple[FoundLeg, ...] = ()  # mechanisms that stay on the mesh of the search
+    _so_far: list[tuple[SearchSoFar | None, bool]] = field(default_factory=list)  # and if last
 
     def run(self, stack: contextlib.ExitStack) -> FoundRoute | None:
+        """At a time limit, the best checked route on the finest mesh that has one."""
+        comm = self.request.model.domain.comm
+        try:
+            return self._on_all(stack)
+        except OutOfTime:
+            self.supervisor.journal.stage = "the time is up; checking the best path so far"
+            for so_far, last in reversed(self._so_far):
+                with in_step(comm), enforced(False):
+                    found = so_far.best(last) if so_far else None
+                if comm.bcast(found is not None):
+                    copy = so_far and so_far.search.flow.discrete.comm.size == 1 and comm.rank
+                    return None if copy else found
+            raise
+
+    def _on_all(self, stack: contextlib.ExitStack) -> FoundRoute | None:
         model = self.request.model
         meshes = mesh_sequence(model, self.request.forms)
         for mesh in meshes:
@@ -71,7 +89,10 @@ class MeshSequence:
         guess, self._guess = interpolated(home.comm, self._guess, spaces_on(fine)), None
         if not home.comm.bcast(guess is not None):
             self._near = interpolated(home.comm, self.near, spaces_on(fine))
-        with in_step(home.comm):
+        # What a time limit may yet need: the search on this mesh, and that on the one before.
+        kept = self._so_far[-1:] if self.supervisor.journal.time_limit else []
+        self._so_far = [*kept, (None, mesh is None)]
+        with in_step(home.comm), enforced(pool.comm.size == 1):
             found = self._found(fine, coarse, pool, guess, mesh is None) if fine else None
         if fine and fine.comm.size == 1 and home.comm.rank:  # one copy is enough
             found, self._guess, self._dearer, self.mechanisms = None, None, (), []
@@ -90,6 +111,7 @@ class MeshSequence:
             self.supervisor,
             self.supervisor.checkpoints,
         )
+        share_memory(fine.comm, pool.comm)
         content = checkpoints.read(fine.comm) if checkpoints and self.resume and not guess else None
         states, saved = request.values(fine), Checkpoint(content) if content else None
         if not (last or guess):
@@ -97,7 +119,9 @@ class MeshSequence:
             if not resolved or (saved and saved.cells != fine.domain.layout.cell_count):
                 return None
         for steps in EFFORTS:
-            land = survey(fine, *states, steps)
+            supervisor.journal.stage = "finding the attractors"
+            with together(pool.comm), enforced():
+                land = survey(fine, *states, steps)
             search = ExitSearch(
                 land, SearchState(land.basins.flow, pool, supervisor), request.tolerance
             )
@@ -118,17 +142,28 @@ class MeshSequence:
         last: bool,
     ) -> tuple[Route, FoundRoute]:
         state, journal = search.state, self.supervisor.journal
+        so_far = SearchSoFar(search)
+        self._so_far[-1] = so_far, last
+
+        def checked(route: Route) -> FoundRoute:
+            so_far.route, journal.stage = route, "checking the path"
+            with enforced(False):
+                return findings(search, route, last)
+
         if guess:
+            journal.stage = "following the route onto a finer mesh"
             state.saves = False  # a checkpoint is of the mesh that is searched
             if route := followed(search, guess, self.request.level):
-                return route, findings(search, route, last)
+                return route, checked(route)
             journal.say("  The coarser mesh's route is not to be found here; searching anew.")
             state.climbs, state.saves = {}, True
         if saved:
             state.climbs, self.resume = saved.climbs(search.flow), False
             journal.resume(saved.seconds, state.sweeps)
-        route = _searched(search, self.request, coarse, None if guess else self._near)
-        found, self.mechanisms = findings(search, route, last), mechanisms(search, route)
+        journal.stage = "searching for edge states"
+        so_far.route = _cheapest(search, self.request, None if guess else self._near)
+        route = _refined(search, so_far.route, coarse)
+        found, self.mechanisms = checked(route), mechanisms(search, route)
         self._dearer = () if last else _dearer(found)
         return route, found
 
@@ -142,21 +177,20 @@ def _dearer(found: FoundRoute) -> tuple[FoundLeg, ...]:
     )
 
 
-def _searched(
-    search: ExitSearch, request: Request, coarse: Discretisation | None, near: RouteGuess | None
-) -> Route:
-    """The cheapest route, with the horizon and the steps of each leg refined, and its errors."""
-    state, goal = search.state, search.land.goal
+def _cheapest(search: ExitSearch, request: Request, near: RouteGuess | None) -> Route:
     if near:
-        route = continued(search, near, request.level)
-    elif request.level:
-        route = to_event(search, request.level)
-    else:
-        route = cheapest(search, goal or search.land.home)
-    exits = {exit.name: exit for exit in route.legs}
+        return continued(search, near, request.level)
+    if request.level:
+        return to_event(search, request.level)
+    return cheapest(search, search.land.goal or search.land.home)
+
+
+def _refined(search: ExitSearch, route: Route, coarse: Discretisation | None) -> Route:
+    """With the horizon and the steps of each leg refined, and its errors."""
+    state, exits = search.state, {exit.name: exit for exit in route.legs}
 
     def finish(name: str) -> None:
-        core = search.core(exits[name])
+        core, search.journal.stage = search.core(exits[name]), "refining the cheapest path"
         iterate = settled(core, state[name])
         error = mesh_error(state, exits[name], coarse) if coarse else None
         core.observer.finished_round(core.refined(iterate).with_error(mesh=error))

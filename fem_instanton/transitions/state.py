@@ -9,6 +9,7 @@ from ..action.minimum import ExitProblem, MinimumAction, Observer
 from ..action.search import Search
 from ..action.supervisor import Supervisor
 from ..action.terminal import Standing
+from ..dynamics.attractors import Attractor
 from ..dynamics.flow import Flow
 from ..placement.pool import TaskPool
 from .saved import ClimbState, content_of
@@ -24,6 +25,7 @@ class SearchState:
         self.flow, self.pool, self.supervisor, self.saves = flow, pool, supervisor, True
         self.journal = supervisor.journal
         self.climbs: dict[str, ClimbState] = {}
+        self._homes: dict[str, Attractor] = {}
 
     @property
     def sweeps(self) -> int:
@@ -41,6 +43,7 @@ class SearchState:
 
     def core(self, name: str, problem: ExitProblem, flow: Flow | None = None) -> MinimumAction:
         """One that books its work under `name`. The iterates on another `flow` are not kept."""
+        self._homes[name] = problem.home
         return MinimumAction(flow or self.flow, problem, self.recorder(name, flow is None))
 
     def recorder(self, name: str, keeps: bool = True) -> Observer:
@@ -56,9 +59,26 @@ class SearchState:
 
     def map[T](self, work: Callable[[str], T], names: Sequence[str]) -> list[T]:
         """Share out work on some climbs, and tell all ranks how those stand afterwards."""
-        done = self.pool.map(lambda name: (work(name), self.climbs.get(name)), names)
+        with self.journal.doing("minimising the action"):
+            done = self.pool.map(lambda name: (work(name), self.climbs.get(name)), names)
         self.climbs |= {name: climb for name, (_, climb) in zip(names, done) if climb}
         return [result for result, _ in done]
+
+    def gather(self) -> None:
+        """Learn how far the other ranks' climbs had got when they were stopped, and save that."""
+        for climbs in self.pool.comm.allgather(self.climbs) if self.pool.comm.size > 1 else []:
+            for name, climb in climbs.items():
+                if name not in self.climbs or climb.sweeps > self.climbs[name].sweeps:
+                    self.climbs[name] = climb
+        self.offer(force=True)
+
+    def show_best(self, name: str) -> None:
+        """The least action of the climbs from the same attractor as this one."""
+        rivals = (
+            n for n in self.climbs if n in self and self._homes.get(n) is self._homes.get(name)
+        )
+        actions = [self[rival].action for rival in rivals if not self[rival].horizon_too_short]
+        self.journal.best = min(actions, default=self.journal.best)
 
     def work(self) -> Journal:
         """That of the climbs one after the other, each as a level."""
@@ -96,5 +116,6 @@ class _Recorder(Observer):
 
     def finished_round(self, iterate: Iterate) -> None:
         self.state.climbs[self.name].iterate, grid = iterate if self.keeps else None, iterate.grid
+        self.state.show_best(self.name)
         steps = f"{grid.steps} {'implicit' if grid.implicit else 'linear'} steps"
         self.state.journal.now_and_then(f"T = {grid.T:.4g} in {steps}: action {iterate.action:.6g}")

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Mapping
 
 from ..action.findings import digest
+from ..action.minimum import OPTIONS
 from ..action.supervisor import Monitor, supervised
 from ..action.trajectory import interpolated, own_spaces
 from ..domains.states import State
@@ -11,8 +12,9 @@ from ..dynamics.placed import require_model
 from ..placement.cleanup import petsc_cleanup
 from ..results.result import Origin
 from ..results.transition import Transition
-from ..runtime.errors import InputError, positive
+from ..runtime.errors import InputError, SolverError, positive
 from ..runtime.files import File
+from ..runtime.limits import OutOfTime, history_within_limits, limited
 from ..runtime.parallel import prepare
 from ..statement.ends import Event, Target
 from ..statement.model import Model
@@ -35,6 +37,8 @@ def transition(
     checkpoint_interval: float = 60.0,
     resume: bool = False,
     all_ranks: bool = False,
+    time_limit: float | None = None,
+    memory: float | None = None,
     petsc_options: Mapping[str, object] | None = None,
     monitor: Monitor | None = None,
     progress: bool = True,
@@ -51,6 +55,10 @@ def transition(
         tolerance: The relative error of the action to allow, from T and the time step.
         period: That of a forcing. The states are then those at t = 0, each is run to a periodic
             orbit, and the path crosses in the best phase.
+        time_limit: The seconds after which the search stops. The best path so far is then checked,
+            and returned as not converged. If there is none, a `SolverError` is raised.
+        memory: The bytes that the search may take on a node. The default is what is available. If
+            it needs more, an `InputError` is raised.
     """
     require_model(model)
     if isinstance(end, Target):
@@ -58,17 +66,31 @@ def transition(
     comm = model.domain.comm
     prepare(comm)
     period = None if period is None else positive("period", period)
+    time_limit = None if time_limit is None else positive("time_limit", time_limit)
+    memory = None if memory is None else positive("memory", memory)
     request = Request(model, start, end, positive("tolerance", tolerance), period)
     with (
         supervised(comm, progress, petsc_options, monitor) as supervisor,
         supervisor.checkpointing(comm, checkpoint, checkpoint_interval, resume, request.identity()),
         contextlib.ExitStack() as stack,
+        limited(time_limit, memory),
     ):
-        frame, request = frozen(request)
-        if request.period:
-            held = forced_route(request, supervisor, resume, all_ranks, stack)
-        else:
-            held = MeshSequence(request, supervisor, resume, all_ranks).run(stack)
+        journal = supervisor.journal
+        journal.time_limit = time_limit
+        # Refuse at once a mesh on which not even the shortest path fits.
+        history_within_limits(comm, OPTIONS.fewest_graded, model.state.x.array.size, 0, 0, True)
+        try:
+            with journal.doing("looking for a frame that moves with the start"):
+                frame, request = frozen(request)
+            if request.period:
+                held = forced_route(request, supervisor, resume, all_ranks, stack)
+            else:
+                held = MeshSequence(request, supervisor, resume, all_ranks).run(stack)
+        except OutOfTime:
+            raise SolverError(
+                f"The time limit of {time_limit:g} s ran out before any path was found that passes "
+                "the checks. Allow more time, or begin with fewer cells."
+            ) from None
     found = interpolated(comm, held, own_spaces(model))
     assert found
     result = as_transition(request, found)

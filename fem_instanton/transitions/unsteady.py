@@ -40,6 +40,7 @@ def over_unsteady_edge(
     for name, destination in destinations():
         problem = ExitProblem(home, past, destination, scales, search.tolerance)
         exit = Exit(f"{number}.{name}", problem, replace(edge, beyond=goal))
+        search.begun.append(exit)
         (arrives,) = search.state.map(functools.partial(_climbed, search, exit), [exit.name])
         if arrives:
             search.journal.say(f"  restless edge: action {search.action(exit):.5g}")

@@ -32,7 +32,7 @@ class _Top:
     outward: np.ndarray
 
 
-def findings(search: ForcedSearch, legs: list[ForcedLeg]) -> FoundRoute:
+def findings(search: ForcedSearch, legs: list[ForcedLeg], finished: bool = True) -> FoundRoute:
     flow, state, exits = search.strobe.flow, search.state, [leg.exit for leg in legs]
     climbs = [_measured(exit, state[exit.name]) for exit in exits]
     parts: list[Orbit] = []
@@ -50,7 +50,7 @@ def findings(search: ForcedSearch, legs: list[ForcedLeg]) -> FoundRoute:
     path = flow.project.report(whole.times, whole.states, z)
     trajectory = Trajectory.of(flow.template, whole.times, path, z)
     outcome = outcome_of(climbs, search.tolerance, flow.discrete.is_sde)
-    if outcome.valid:
+    if outcome.valid if finished else outcome.reached:
         checks = [check for climb in climbs for check in climb.checks]
         for exit, first, top, last in zip(exits, firsts, tops, lasts):
             stored = trajectory.part(range(first, last))

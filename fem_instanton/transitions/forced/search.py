@@ -50,6 +50,7 @@ class ForcedSearch:
     def __post_init__(self) -> None:
         self.strobe, self.journal = self.land.basins.strobe, self.state.journal
         self._obstacle = ""  # to a way out of the last attractor
+        self.begun: dict[str, ForcedExit] = {}  # of which a time limit leaves the best
 
     def action(self, exit: ForcedExit) -> float:
         return self.state[exit.name].action
@@ -116,6 +117,7 @@ class ForcedSearch:
         except UncontrollableError as error:
             self._obstacle = f"The noise cannot reach the end of the climb: {error}."
             return []
+        self.begun[name] = ForcedExit(name, core)
         core.observer.finished_round(first)
         first = first if first.error.horizon is not None else core.settled(first)
         exits = []
@@ -125,6 +127,7 @@ class ForcedSearch:
                     side, ForcedAction(self.strobe, problem, self.state.recorder(side))
                 )
             )
+            self.begun[side] = exit
             exit.core.observer.finished_round(self._as_minimum(exit, iterate, first))
         what = f"orbit with the unstable rate {core.edge.rate:.3g}" if core.edge else "event"
         self.journal.say(f"  {what}: action {min(map(self.action, exits)):.5g}")

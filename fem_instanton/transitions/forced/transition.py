@@ -4,20 +4,23 @@ import contextlib
 
 from mpi4py import MPI
 
+from ...action.status import Stage
 from ...action.supervisor import Supervisor
 from ...algebra.discretisation import Discretisation
 from ...checks.outcome import failure
 from ...dynamics.forced.basins import forced_survey
 from ...dynamics.forced.period import boundary_steps, forcing_steps
 from ...placement.pool import TaskPool
-from ...runtime.parallel import in_step
+from ...runtime.limits import OutOfTime, enforced, share_memory
+from ...runtime.parallel import in_step, together
 from ..findings import FoundRoute
 from ..request import Request
 from ..saved import Checkpoint
 from ..state import SearchState
+from ..unfinished import chains, first_checked
 from .findings import findings
 from .meshes import mesh_error
-from .search import ForcedSearch
+from .search import ForcedLeg, ForcedSearch
 
 _FINER = 4  # times the steps, for a search whose answer has failed a check
 
@@ -28,9 +31,14 @@ def forced_route(
     """Collective on the model's ranks. Only those that hold the mesh hold what was found."""
     assert request.period
     comm, steps = request.model.domain.comm, boundary_steps(request.model, request.period)
-    fine, coarse, _ = request.place(share, stack, None)
-    with in_step(comm):
-        found = _found(request, supervisor, resume, fine, coarse, steps) if fine else None
+    (fine, coarse, pool), found = request.place(share, stack, None), None
+    with in_step(comm), together(pool.comm):
+        if fine:
+            share_memory(fine.comm, pool.comm)
+            with contextlib.suppress(OutOfTime):  # of copies, only the first one's counts
+                found = _found(request, supervisor, resume, fine, coarse, steps)
+    if comm.bcast(found is None):
+        raise OutOfTime
     return None if fine and fine.comm.size == 1 and comm.rank else found  # one copy is enough
 
 
@@ -41,7 +49,7 @@ def _found(
     fine: Discretisation,
     coarse: Discretisation | None,
     steps: int,
-) -> FoundRoute:
+) -> FoundRoute | None:
     assert request.period
     states, level, journal = request.values(fine), request.level, supervisor.journal
     if level:
@@ -49,6 +57,7 @@ def _found(
     content = supervisor.checkpoints.read(fine.comm) if supervisor.checkpoints and resume else None
     fewest = 0
     for _ in range(2):
+        journal.stage = "finding the periodic orbits"
         land = forced_survey(fine, request.period, *states, steps, fewest)
         state = SearchState(land.basins.flow, TaskPool(MPI.COMM_SELF), supervisor)
         state.saves = request.model.domain.comm.rank < fine.comm.size
@@ -56,18 +65,41 @@ def _found(
             state.climbs = Checkpoint(content).climbs(state.flow)
             journal.resume(Checkpoint(content).seconds, state.sweeps)
         search = ForcedSearch(land, state, request.tolerance)
-        legs = search.to_event(level) if level else search.to_goal(land.goal or land.home)
-        for exit in (leg.exit for leg in legs):
-            core, iterate, error = exit.core, state[exit.name], None
-            if coarse:
-                error = mesh_error(
-                    core, iterate, coarse, state.recorder(f"{exit.name} coarser", False)
-                )
-            core.observer.finished_round(core.refined(iterate).with_error(mesh=error))
+        legs: list[ForcedLeg] = []
+        try:
+            journal.stage = "searching for the cheapest path"
+            legs = search.to_event(level) if level else search.to_goal(land.goal or land.home)
+            journal.stage = "refining the cheapest path"
+            _refine(state, legs, coarse)
+        except OutOfTime:
+            journal.stage = "the time is up; checking the best path so far"
+            return _best_so_far(search, legs)
         state.offer(force=True)
-        found = findings(search, legs)
+        journal.stage = "checking the path"
+        with enforced(False):
+            found = findings(search, legs)
         if all(check.passed for check in found.outcome.checks):
             break
         journal.say(f"  {failure(found.outcome.checks)}")
         fewest, content = _FINER * land.basins.strobe.steps, None
     return found
+
+
+def _refine(state: SearchState, legs: list[ForcedLeg], coarse: Discretisation | None) -> None:
+    for exit in (leg.exit for leg in legs):
+        core, iterate, error = exit.core, state[exit.name], None
+        if coarse:
+            error = mesh_error(core, iterate, coarse, state.recorder(f"{exit.name} coarser", False))
+        core.observer.finished_round(core.refined(iterate).with_error(mesh=error))
+
+
+def _best_so_far(search: ForcedSearch, legs: list[ForcedLeg]) -> FoundRoute | None:
+    """`legs` are those of the cheapest route, if the search for that had ended."""
+    state, land = search.state, search.land
+    state.gather()
+    exits = [exit for exit in search.begun.values() if exit.name in state]
+    routes = [legs] if legs else []
+    for chain in chains(state, exits, lambda exit: exit.core.home, land.home, land.goal):
+        routes.append([ForcedLeg(exit, []) for exit in chain])
+    left = [Stage.REFINEMENT] if legs else [Stage.SEARCH, Stage.REFINEMENT]
+    return first_checked(routes, lambda route: findings(search, route, finished=False), left)
