@@ -149,6 +149,7 @@ def test_memory_that_any_stage_takes_counts(monkeypatch):
         fi.transition(well(), start=-1, end=1, memory=3e8)
 
 
+@pytest.mark.filterwarnings("default::fem_instanton.ResultWarning")
 def test_a_script_takes_both_limits(time_is_up, tmp_path, capsys):
     def run(*flags):
         argv = ["--out", str(tmp_path), *flags]
