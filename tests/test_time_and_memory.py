@@ -161,7 +161,7 @@ def test_a_script_takes_both_limits(time_is_up, tmp_path, capsys):
     time_is_up(sequence, "_refined")
     assert run("--time-limit", "60") == 1 and "Warning: Not" in capsys.readouterr().err
     assert "time limit" in json.loads((tmp_path / "summary.json").read_text())["verdict"]
-    assert fi.load_result(tmp_path / "failed_result.h5").action == pytest.approx(0.5, rel=0.02)
+    assert fi.load(tmp_path / "failed_result.h5").action == pytest.approx(0.5, rel=0.02)
 
 
 class Screen(io.StringIO):
