@@ -8,6 +8,7 @@ import json
 import sys
 import time
 from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,16 +23,16 @@ import fem_instanton as fi
 from fem_instanton import library
 
 STORE = Path(__file__).parents[1] / "build" / "verification"
-ACCURACY = {"action": 0.005, "prefactor": 0.005, "mean time": 0.05}  # what the page claims
-ON_A_GRID = 0.07  # and for a published mean time, whose own error is not known
-SPECTRAL, COLLOCATION = "spectral solver", "collocation"
-HELLER, HELLER_2026 = "Heller and Limmer (a)", "Heller and Limmer (b)"
+ACCURACY = {"action": 0.003, "prefactor": 0.003, "mean time": 0.05}  # what the page claims
+SPECTRAL, COLLOCATION, RINGS = "spectral solver", "collocation", "`peers/rings.py`"
+
+type Reference = float | str  # a formula's value, or the digits that are known
 
 
 class Row(NamedTuple):
     problem: str
     kind: str  # a key of ACCURACY
-    reference: float
+    reference: Reference
     source: str
     ours: float
     low: float  # of our error bar
@@ -40,23 +41,28 @@ class Row(NamedTuple):
 
     @property
     def deviation(self) -> float:
-        return self.ours / self.reference - 1
+        return self.ours / float(self.reference) - 1
 
     @property
     def accurate(self) -> bool:
-        published = self.kind == "mean time" and self.source == HELLER
-        return abs(self.deviation) <= (ON_A_GRID if published else ACCURACY[self.kind])
+        return abs(self.deviation) <= ACCURACY[self.kind]
 
     @property
     def covered(self) -> bool:
-        return self.low <= self.reference <= self.high
+        """Whether the bar holds a value that rounds to the reference."""
+        rounding = 0.0
+        if isinstance(self.reference, str):
+            rounding = 10.0 ** Decimal(self.reference).as_tuple().exponent / 2
+        return self.low - rounding <= float(self.reference) <= self.high + rounding
 
     def __str__(self) -> str:
         quantity = f"{self.kind}, ε = {self.epsilon:g}" if self.epsilon else self.kind
         digits = 4 if self.epsilon else 6
         bar = max(self.high - self.ours, self.ours - self.low) / self.ours
+        stated = isinstance(self.reference, str)
+        reference = self.reference if stated else f"{self.reference:.{digits}g}"
         cells = [
-            *(self.problem, quantity, f"{self.reference:.{digits}g}", self.source),
+            *(self.problem, quantity, reference, self.source),
             f"{self.ours:#.{digits}g}".rstrip("."),
             f"{100 * self.deviation:+.3f} %".replace("-", "−"),
             f"{100 * bar:.3f} %{'' if self.covered else ' †'}",
@@ -67,7 +73,7 @@ class Row(NamedTuple):
 type Rows = Iterator[Row]
 
 
-def action(problem: str, result: fi.Result, reference: float, source: str) -> Row:
+def action(problem: str, result: fi.Result, reference: Reference, source: str) -> Row:
     if not (result.converged and result.reached):
         raise fi.SolverError(result.verdict)
     ours, error = result.action, result.action_error
@@ -77,8 +83,8 @@ def action(problem: str, result: fi.Result, reference: float, source: str) -> Ro
 def crossing(
     problem: str,
     case: known.Crossing,
-    barrier: tuple[float, str],
-    mean_time: tuple[float, float, str] | None = None,
+    barrier: tuple[Reference, str],
+    mean_time: tuple[float, Reference, str] | None = None,
     **options: float,
 ) -> Rows:
     """A transition's action, and its mean time if `mean_time` gives ε, a reference and a source."""
@@ -94,11 +100,11 @@ def crossing(
 
 def paper() -> Rows:
     actions = {
-        "double_well": 3.0356,
-        "allen_cahn": 15.900,
-        "gierer_meinhardt": 0.04480,
-        "fitzhugh_nagumo": 2.440,
-        "barkley": 1.598,
+        "double_well": "3.0356",
+        "allen_cahn": "15.900",
+        "gierer_meinhardt": "0.04480",
+        "fitzhugh_nagumo": "2.440",
+        "barkley": "1.598",
     }
     for name, reference in actions.items():
         result = fi.solve(getattr(library, name)(), progress=False)
@@ -109,14 +115,14 @@ def paper() -> Rows:
 def extreme_event() -> Rows:
     problem, name, source = library.extreme_event(), "`extreme_event`", "two independent solvers"
     result = fi.solve(problem, progress=False)
-    yield action(name, result, 4.61038, source)
+    yield action(name, result, "4.61038", source)
     sharp = fi.prefactor(problem, result)
     low, high = sharp.value * (1 - sharp.error), sharp.value * (1 + sharp.error)
-    yield Row(name, "prefactor", 0.323006, source, sharp.value, low, high)
+    yield Row(name, "prefactor", "0.323006", source, sharp.value, low, high)
 
 
 def maier_stein_paths() -> Rows:
-    for beta, barrier in {3: (0.5, "closed form"), 10: (0.340049, "PyRitz's tutorial")}.items():
+    for beta, barrier in {3: (0.5, "closed form"), 10: ("0.340049", "PyRitz's tutorial")}.items():
         case = maier_stein(beta), [-1, 0], [1, 0]
         yield from crossing(f"Maier–Stein, β = {beta}", case, barrier)
 
@@ -129,7 +135,10 @@ def kramers() -> Rows:
 
 
 def rocked_well() -> Rows:
-    barrier, mean_time = (0.26812, "path minimisation"), (0.02, 2.382e7, "Fokker–Planck equation")
+    barrier, mean_time = (
+        ("0.26812", "path minimisation"),
+        (0.02, "2.382e+07", "Fokker–Planck equation"),
+    )
     yield from crossing("Rocked well", known.rocked_well(), barrier, mean_time, period=2 * np.pi)
 
 
@@ -147,41 +156,41 @@ def long_allen_cahn() -> Rows:
 
 
 def ginzburg_landau() -> Rows:
-    for h, barrier, rate in [(0.1, 0.113659, 5.504e-9), (0.2, 0.061712, 1.159e-4)]:
+    for h, barrier, rate in [(0.1, "0.113659", 5.504e-9), (0.2, "0.061712", 1.159e-4)]:
         case, mean_time = (known.ginzburg_landau(h), -1, 1), (0.005, 1 / rate, COLLOCATION)
         yield from crossing(f"Ginzburg–Landau, h = {h}", case, (barrier, COLLOCATION), mean_time)
 
 
 def active_field() -> Rows:
-    model, mean_time = known.ginzburg_landau(0, activity=0.5), (0.005, 1 / 4.651e-4, HELLER)
-    yield from crossing("Active field, up", (model, -1, 1.2), (0.049427, HELLER), mean_time)
-    yield from crossing("Active field, down", (model, 1.2, -1), (0.497635, HELLER))
+    model, mean_time = known.ginzburg_landau(0, activity=0.5), (0.005, "2.22e+03", RINGS)
+    yield from crossing("Active field, up", (model, -1, 1.2), ("0.049489", RINGS), mean_time)
+    yield from crossing("Active field, down", (model, 1.2, -1), ("0.497638", RINGS))
 
 
 def schloegl() -> Rows:
     model = known.schloegl()
-    yield from crossing("Schlögl, up", (model, 0.5, 1.6), (0.165279, HELLER_2026))
-    yield from crossing("Schlögl, down", (model, 1.6, 0.5), (0.173283, HELLER_2026))
+    yield from crossing("Schlögl, up", (model, 0.5, 1.6), ("0.16537", RINGS))
+    yield from crossing("Schlögl, down", (model, 1.6, 0.5), ("0.17359", RINGS))
 
 
 def phase_slip() -> Rows:
-    epsilon, barrier = 0.003, (0.0452383, "Langer and Ambegaokar's formula")
-    mean_time = epsilon, 37.46 * epsilon**0.5 * np.exp(barrier[0] / epsilon), COLLOCATION
+    epsilon, barrier = 0.003, ("0.0452383", "Langer and Ambegaokar's formula")
+    mean_time = epsilon, 37.46 * epsilon**0.5 * np.exp(float(barrier[0]) / epsilon), COLLOCATION
     yield from crossing("Phase slip", known.phase_slip(), barrier, mean_time)
 
 
 def sine_gordon() -> Rows:
-    epsilon, barrier = 0.5, (6.88803, COLLOCATION)
-    mean_time = epsilon, 0.0936 * epsilon**0.5 * np.exp(barrier[0] / epsilon), COLLOCATION
+    epsilon, barrier = 0.5, ("6.88803", COLLOCATION)
+    mean_time = epsilon, 0.0936 * epsilon**0.5 * np.exp(float(barrier[0]) / epsilon), COLLOCATION
     yield from crossing("Sine-Gordon", known.sine_gordon(), barrier, mean_time)
 
 
 def film() -> Rows:
-    yield from crossing("Thin film", known.film(), (0.073856, COLLOCATION))
+    yield from crossing("Thin film", known.film(), ("0.073856", COLLOCATION))
 
 
 def cahn_hilliard() -> Rows:
-    yield from crossing("Cahn–Hilliard, 2D", known.cahn_hilliard(), (0.061406, COLLOCATION))
+    yield from crossing("Cahn–Hilliard, 2D", known.cahn_hilliard(), ("0.061406", COLLOCATION))
 
 
 def navier_stokes() -> Rows:
@@ -217,7 +226,7 @@ def run(name: str) -> None:
 
 
 def report() -> None:
-    """Write the table if it is whole, and fail if any row is less accurate than claimed."""
+    """Write the table if it is whole, and fail if a row is inaccurate or its bar misses."""
     files = [STORE / f"{name}.json" for name in CASES]
     stored = [json.loads(file.read_text()) for file in files if file.exists()]
     rows = [Row(*row) for case in stored for row in case["rows"]]
@@ -229,8 +238,8 @@ def report() -> None:
             f"{len(rows)} rows, and † marks any other. They took {minutes:.0f} minutes of CPU time."
         )
         write_section("references", [header, "| --- " * 7 + "|", *map(str, rows), "", summary])
-    if wrong := [str(row) for row in rows if not row.accurate]:
-        sys.exit("\n".join(["These are less accurate than the page claims:", *wrong]))
+    if wrong := [str(row) for row in rows if not (row.accurate and row.covered)]:
+        sys.exit("\n".join(["These are inaccurate, or outside their error bars:", *wrong]))
 
 
 if __name__ == "__main__":

@@ -90,7 +90,8 @@ def test_the_tail_of_a_slow_spectrum_is_accounted_for():
     result = solve(problem)
     whole, cut = (fi.prefactor(problem, result, tolerance=t) for t in (1e-9, 5e-3))
     assert len(whole.eigenvalues) == 128 > len(cut.eigenvalues)
-    assert cut.value == pytest.approx(whole.value, rel=2 * cut.error) and abs(cut.tail) > 0.01
+    assert cut.value == pytest.approx(whole.value, rel=2 * (cut.error - cut.grid_error))
+    assert abs(cut.tail) > 0.01
     with pytest.warns(fi.ResultWarning, match="NOT SETTLED"):
         fi.prefactor(problem, result, max_eigenvalues=2)
 

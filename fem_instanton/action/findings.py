@@ -82,7 +82,7 @@ class Findings:
             noise={name: as_series(noise) for name, noise in self.trajectory.noises.items()},
             target=as_series(self.target) if self.target else None,
             action=self.action,
-            action_error=self.error.total,
+            action_error=self.error.bar,
             action_spent=self.action_spent,
             cost=self.action + self.penalty_paid,
             converged=outcome.converged,

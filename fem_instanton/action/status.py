@@ -6,6 +6,10 @@ from dataclasses import astuple, dataclass
 
 from ..checks.outcome import Check
 
+# Roache's factor of safety, from an estimate of known order to an error bar. Richardson's estimate
+# is the leading term alone, and falls short of the error about as often as not.
+SAFETY = 1.25
+
 
 class Status(enum.Enum):
     CONVERGED = enum.auto()
@@ -51,6 +55,11 @@ class ErrorBudget:
     def total(self) -> float | None:
         known = [abs(part) for part in astuple(self) if part is not None]
         return sum(known) if known else None
+
+    @property
+    def bar(self) -> float | None:
+        """The error bar, which is meant to hold the limit."""
+        return None if self.total is None else SAFETY * self.total
 
     @classmethod
     def sum(cls, budgets: Iterable["ErrorBudget"]) -> "ErrorBudget":

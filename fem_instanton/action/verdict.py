@@ -94,8 +94,9 @@ def doubt(outcome: Outcome, action: float, hamiltonian_drift: float | None) -> s
     if error.total is None and (hamiltonian_drift or 0) > 1:
         return f"The Hamiltonian is far from constant, a sign of discretisation error. {cure}"
     # Under a free horizon, the tolerance that the user chose governs the steps.
-    if error.total and error.horizon is None and error.total > DOUBTFUL * action:
-        return f"The action's discretisation error is about {error.total / action:.0%}. {cure}"
+    grids = abs(error.steps or 0) + abs(error.mesh or 0)
+    if error.horizon is None and grids > DOUBTFUL * action:
+        return f"The action's discretisation error is about {grids / action:.0%}. {cure}"
     return None
 
 

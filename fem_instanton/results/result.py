@@ -46,7 +46,8 @@ class Result:
         noise: The optimal noise η at the steps' middles, under the name of each noise.
         target: The target state, as a series of one time. None for an event.
         action: ½∫‖η‖² dt. The probability is of the order exp(−action/ε).
-        action_error: An estimate of its discretisation error, if a coarser solve gave one.
+        action_error: Its error bar, for the grids, the optimiser and a constraint's end miss.
+            None if no coarser solve gave an estimate.
         action_spent: The action spent up to each of `times`.
         cost: The action, plus the term of a fixed penalty.
         end_miss: ‖F(φ(T) − target)‖, or an observable's distance from its threshold.
@@ -104,9 +105,7 @@ class Result:
         return "NO VALID INSTANTON: " + ", ".join(faults) if faults else "Instanton"
 
     def _table(self) -> list[tuple[str, str]]:
-        error = (
-            "" if self.action_error is None else f" +/- {self.action_error:.1g} (discretisation)"
-        )
+        error = "" if self.action_error is None else f" +/- {self.action_error:.1g}"
         lines = {
             "action": f"{self.action:.6g}{error}",
             "cost": f"{self.cost:.6g}",

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..action.findings import Findings, digest, measured
+from ..action.findings import Diagnostics, Findings, digest, measured
 from ..action.penalties import EventPenalty, TargetPenalty
 from ..action.search import Search
-from ..action.status import Outcome
+from ..action.status import ErrorBudget, Outcome
 from ..action.trajectory import Trajectory
 from ..checks.paths import check_scheme
 from ..series.frames import Frames
@@ -45,6 +45,18 @@ def signature(problem: Problem) -> str:
     return digest(problem.model, problem.conditions.form, facts=facts)
 
 
+def _left(search: Search, diagnostics: Diagnostics) -> float:
+    """A bound on what the action would change by, if the search went on to the exact minimum.
+
+    With the gradient g and the penalty's term P, a linear model's Hessian H is at least the
+    identity, and has z·H⁻¹z ≤ 2P. Under a constraint, the multiplier is the price of the miss.
+    """
+    root, slope = (2 * search.penalty.value(search.end)) ** 0.5, diagnostics.residual
+    if search.terminal.wanted:
+        return root * slope + slope**2 / 2
+    return root * search.penalty.weight**0.5 * diagnostics.end_miss + slope**2 / 2
+
+
 def solution(level: Level, search: Search, outcome: Outcome) -> Solution:
     sweeps, penalty, terminal = level.sweeps, level.penalty, search.terminal
     if terminal.needless:
@@ -66,6 +78,7 @@ def solution(level: Level, search: Search, outcome: Outcome) -> Solution:
         checks.append(check_scheme(step, level.times, sweeps.path, z))
         sweeps.count += step.count
         outcome = replace(outcome, checks=tuple(checks))
+    outcome = replace(outcome, error=ErrorBudget(optimiser=_left(search, diagnostics)))
     return Solution(
         trajectory,
         level.series(level.middles, theta, signed=True),

@@ -149,11 +149,15 @@ def build(
     return level
 
 
+def placed(problem: Problem, outline: Plan, equations: Equations | None = None) -> Level | None:
+    """The level of a plan, on the ranks that it names. Collective on the problem's."""
+    domain = place(problem.model.domain, outline.ranks, outline.mesh)
+    return build(problem, equations or Equations(problem.model), domain, outline.steps)
+
+
 def single_level(problem: Problem, share: bool) -> Level | None:
     """The problem as it is stated, on as many ranks as pay."""
-    (only,) = plan(problem, 1, share)
-    domain = place(problem.model.domain, only.ranks)
-    return build(problem, Equations(problem.model), domain, only.steps)
+    return placed(problem, plan(problem, 1, share)[0])
 
 
 def stepped_as(problem: Problem, instanton: Result | None) -> Problem:

@@ -16,13 +16,12 @@ from ..action.terminal import Standing
 from ..action.trajectory import interpolated, own_spaces
 from ..algebra.equations import Equations
 from ..placement.meshes import is_large
-from ..placement.ranks import place
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import in_step
 from ..statement.problem import Problem
 from .findings import Solution, solution
 from .guesses import Guess, bring, follow
-from .levels import Level, Plan, build
+from .levels import Level, Plan, placed
 from .memory import HISTORY, history_that_fits
 from .saved import Checkpoint, Coarser, SolverState, content_of
 
@@ -77,7 +76,8 @@ class Multilevel:
 
     def solve(self, given: Guess | None, coarser: Coarser | None = None) -> Solution:
         """On the model's own mesh. `coarser` describes a guess that answers the same problem."""
-        finest = self._build(self.plans[-1])  # first, so that its mistakes show before long work
+        # First, so that its mistakes show before long work.
+        finest = placed(self.problem, self.plans[-1], self.equations)
         self._guess, self.state.coarser = given, coarser or self.state.coarser
         if (history := self._history(finest)) < HISTORY:
             instead = "" if history else ", so gradient steps take its place"
@@ -99,10 +99,6 @@ class Multilevel:
         self.journal.stage = f"Level {self.state.level + 1} of {len(self.plans)}"
         self.journal.say(f"{self.journal.stage}: {size}")
 
-    def _build(self, outline: Plan) -> Level | None:
-        domain = place(self.problem.model.domain, outline.ranks, outline.mesh)
-        return build(self.problem, self.equations, domain, outline.steps)
-
     def _start_afresh(self) -> None:
         progress = Progress(iterations=self.state.schedule.progress.iterations)
         self.state.schedule, self.state.coarser = Schedule(progress=progress), None
@@ -112,7 +108,7 @@ class Multilevel:
         self._announce()
         journal, outline, searched = self.journal, self.plans[self.state.level], None
         try:
-            level = self._build(outline)
+            level = placed(self.problem, outline, self.equations)
             searched = self._level(level, self._history(level))
         except (SolverError, InputError) as error:
             if self._saved:
@@ -252,4 +248,4 @@ class Multilevel:
         if ratio < _REFINED:
             return ErrorBudget()
         error = richardson(found.action, coarser.action, ratio**2)
-        return ErrorBudget(mesh=error) if in_time == 1 else ErrorBudget(steps=error)
+        return dataclasses.replace(found.error, **{"mesh" if in_time == 1 else "steps": error})

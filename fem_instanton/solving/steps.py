@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from ..action.refinement import mesh_order, refine_steps, richardson, spacing_ratio
-from ..action.status import Status
+from ..action.status import ErrorBudget, Status
 from ..placement.meshes import coarser_mesh
 from ..runtime.errors import SolverError
 from ..statement.ends import Event
@@ -62,9 +62,7 @@ def _doublings(problem: Problem, solver: Solver, steps: int, share: bool) -> Ite
             last, steps = None, 2 * steps
             continue
         if found.action == 0 or not found.outcome.valid:  # so that no error counts as small
-            found = replace(
-                found, outcome=replace(found.outcome, error=replace(found.error, steps=None))
-            )
+            found = replace(found, outcome=replace(found.outcome, error=ErrorBudget()))
         yield found
         if final or _is_hopeless(found, last, steps):
             return

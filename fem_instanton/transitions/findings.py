@@ -169,7 +169,7 @@ def _leg(
     state = flow.discrete.centred(edge.orbit.states[-1:].copy()) if edge else None
     return FoundLeg(
         action=iterate.action,
-        action_error=None if iterate.error.steps is None else iterate.error.total,
+        action_error=None if iterate.error.steps is None else iterate.error.bar,
         kind=edge.kind if edge else "event",
         unstable_rate=edge.rate if edge else None,
         start_kind=exit.problem.home.kind,

@@ -156,7 +156,7 @@ def _leg(
     state = flow.discrete.centred(_top(exit, iterate).state[None].copy()) if edge else None
     return FoundLeg(
         action=iterate.action,
-        action_error=None if iterate.error.steps is None else iterate.error.total,
+        action_error=None if iterate.error.steps is None else iterate.error.bar,
         kind="cycle" if edge else "event",
         unstable_rate=edge.rate if edge else None,
         start_kind="cycle",
