@@ -110,8 +110,14 @@ def _shade(ax: Axes, ascents: Sequence[Ascent]) -> None:
 
 def _on_a_line(result: Story) -> list[Panel]:
     axis, noisy = result.time_axes()
-    maps = [_with_tops(panel, result.ascents) for panel in panels(result.path, axis=axis)]
-    noises = [p for series in result.noises for p in panels(series, prefix="noise ", axis=noisy)]
+    maps = [
+        _with_tops(panel, result.ascents) for panel in panels(result.path, axis=axis, zoom=True)
+    ]
+    noises = [
+        p
+        for series in result.noises
+        for p in panels(series, prefix="noise ", axis=noisy, zoom=True)
+    ]
     chosen = [*maps, *_profiles(result), *noises]
     return chosen + [_timeline(result, np.array([]))] * (len(chosen) % 2)
 
@@ -124,11 +130,21 @@ def _with_tops(panel: Panel, ascents: Sequence[Ascent]) -> Panel:
         box = {"boxstyle": "round,pad=0.15", "facecolor": "w", "linewidth": 0}
         for ascent in (ascent for ascent in ascents if ascent.kind != "event"):
             ax.axhline(ascent.top, color="w", linestyle="--", gapcolor="k", linewidth=1)
-            place: Colours = {"transform": ax.get_yaxis_transform(), "ha": "right", "va": "center"}
-            ax.text(0.97, ascent.top, ascent.name, fontsize="small", bbox=box, **place)
+            place: Colours = {"transform": ax.get_yaxis_transform(), "va": "center"}
+            x, side = _calmer_side(ax, ascent.top)
+            ax.text(x, ascent.top, ascent.name, fontsize="small", bbox=box, ha=side, **place)
         return colour
 
     return dataclasses.replace(panel, draw=draw)
+
+
+def _calmer_side(ax: Axes, time: float) -> tuple[float, str]:
+    """Where a label hides less of a map."""
+    image = np.asarray(ax.images[0].get_array(), float)
+    height = (ax.transScale + ax.transLimits).transform((0, time))[1]
+    row = image[round((1 - np.clip(height, 0, 1)) * (len(image) - 1))]
+    left, _, right = (third.std(axis=0).sum() for third in np.array_split(row, 3))
+    return (0.03, "left") if left < right / 2 else (0.97, "right")
 
 
 def _profiles(result: Story) -> list[Panel]:

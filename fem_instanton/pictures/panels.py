@@ -33,6 +33,8 @@ _SYMBOLS = {"eta": "η", "theta": "θ"}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _MOST_SNAPSHOTS = 24  # in a strip; more would be too small to read
 _ROWS = 600  # times in a space-time map, about one for each pixel
+_UNSEEN = 0.02  # of the greatest change: about what colours can show
+_MOST = 0.6  # of a domain: a part that is larger is not worth a close view
 
 
 @dataclass
@@ -139,9 +141,10 @@ def panels(
     axis: TimeAxis | None = None,
     zoom: bool = False,
 ) -> list[Panel]:
-    """Those of all fields. `times`, `titles` and `zoom` are the snapshots', in 2D and 3D.
+    """Those of all fields. `times` and `titles` are the snapshots', in 2D and 3D.
 
     `apart` gives variables of unlike sizes a panel each. `axis` is that of curves and maps.
+    `zoom` leaves out the part of a line or a plane in which nothing happens.
     """
     axis = axis or TimeAxis(series.times[0], series.times[-1])
     names = [prefix + label(name) for name in series.names]
@@ -151,7 +154,7 @@ def panels(
         return [_curves(series.times, rows[g], [names[i] for i in g], axis, prefix) for g in groups]
     canvas, colours = Canvas(series), colour_maps(series)
     if canvas.dim - series.boundary <= 1 and len(series.times) > 1:
-        return _histories(canvas, axis, names, colours)
+        return _histories(canvas, axis, names, colours, zoom)
     times = telling_times(series) if times is None else times
     return snapshots(canvas, times, names, colours, titles, np.zeros(1) if zoom else None)
 
@@ -237,7 +240,7 @@ def _extent(grid: pyvista.DataSet, sizes: np.ndarray) -> Extent | None:
     side = np.minimum(
         max(1.4 * np.ptp(points, axis=0).max(), grid.length / 50), np.ptp(whole, axis=0)
     )
-    if side.prod() > 0.6 * np.ptp(whole, axis=0).prod():
+    if side.prod() > _MOST * np.ptp(whole, axis=0).prod():
         return None
     x, y = np.clip((points.min(0) + points.max(0) - side) / 2, whole.min(0), whole.max(0) - side)
     return x, x + side[0], y, y + side[1]
@@ -283,7 +286,7 @@ def _curves(
 
 
 def _histories(
-    canvas: Canvas, axis: TimeAxis, names: list[str], colours: list[Colours]
+    canvas: Canvas, axis: TimeAxis, names: list[str], colours: list[Colours], zoom: bool
 ) -> list[Panel]:
     """Fields on a line or at points, over time."""
     places = np.linspace(0, 1, _ROWS)
@@ -300,6 +303,9 @@ def _histories(
     if canvas.series.boundary:
         order, x = rims.arc(canvas.grid, active)
         across = "length along the noisy boundary"
+    elif zoom:
+        busy = busy_part(x, values[..., order], colours)
+        order, x = order[busy], x[busy]
 
     def panel(name: str, rows: np.ndarray, colour: Colours) -> Panel:
         def draw(axes: Sequence[Axes]) -> Colours | None:
@@ -318,6 +324,14 @@ def _histories(
         return Panel(name, draw, saturated=_is_saturated(rows, colour))
 
     return [panel(*field) for field in zip(names, values, colours)]
+
+
+def busy_part(x: np.ndarray, values: np.ndarray, colours: list[Colours]) -> np.ndarray:
+    """The points around those whose colour ever changes; or all, if that would be most of them."""
+    changes = np.max([np.ptp(v, axis=0) / np.ptp(c["clim"]) for v, c in zip(values, colours)], 0)
+    busy = x[changes > _UNSEEN * changes.max()] if changes.max() > 0 else x
+    near = np.abs(x - (busy[0] + busy[-1]) / 2) <= max(0.7 * np.ptp(busy), np.ptp(x) / 50)
+    return near if near.sum() > 2 and np.ptp(x[near]) < _MOST * np.ptp(x) else np.full(len(x), True)
 
 
 def along(line: pyvista.DataSet) -> np.ndarray:
