@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra.blocks import Blocks, driven, rates
+from ..algebra.discretisation import Discretisation
 from ..domains.states import State
 from ..placement.cleanup import petsc_cleanup
 from ..results.series import Series
@@ -96,6 +97,19 @@ def _march(
         u = sweeps.path[-1].copy()
 
 
+def _constrained(
+    discrete: Discretisation, strength: np.ndarray, sizes: np.ndarray, dt: float
+) -> np.ndarray:
+    """`sizes`, raised to those of the terms that cancel in a constraint or against a pressure."""
+    masses = Blocks(discrete, discrete.mass).strength.diagonal()
+    for p in np.flatnonzero(~discrete.evolving & (strength.diagonal() == 0)):
+        tied = (strength[p] > 0) & discrete.evolving
+        balanced = (strength[p] * sizes).max() / strength[p, tied]
+        pushed = dt * strength[tied, p] * sizes[p] / masses[tied]
+        sizes[tied] = np.maximum(balanced, pushed)
+    return sizes
+
+
 class _Run:
     def __init__(self, stepper: Stepper, scheme: str, start: np.ndarray, strength: float) -> None:
         self.stepper, self.scheme, self.start, self.strength = stepper, scheme, start, strength
@@ -156,6 +170,7 @@ class _Run:
     def _ranges(self, marked: dict[int, np.ndarray]) -> np.ndarray:
         """How far each field moves, or else a little of what rounding is relative to."""
         discrete, rows = self.discrete, np.array(list(marked.values()))
-        strength = rates(discrete, Blocks(discrete, discrete.jacobian(rows[-1])).strength)
-        sizes = driven(np.nan_to_num(strength), discrete.sizes(np.abs(rows).max(0)), self.dt)
+        strength = np.nan_to_num(Blocks(discrete, discrete.jacobian(rows[-1])).strength)
+        sizes = _constrained(discrete, strength, discrete.sizes(np.abs(rows).max(0)), self.dt)
+        sizes = driven(np.nan_to_num(rates(discrete, strength)), sizes, self.dt)
         return np.maximum(discrete.sizes(np.ptp(rows, axis=0)), _STILL * sizes) + 1e-300
