@@ -98,6 +98,7 @@ class Outcome:
         tolerance: That of the `gradient`'s norm; or under a free horizon, of the action's error.
         leg: The one that `status` is about, from 0, if the path is a chain of climbs.
         coarser_failed: Whether a coarser solve, which was to give the error, has none to give.
+        settled_to: The relative error that a free horizon and its steps have left.
         unfinished: What was left to do at a time limit.
     """
 
@@ -110,6 +111,7 @@ class Outcome:
     leg: int | None = None
     coarser_failed: bool = False
     checks: tuple[Check, ...] = ()
+    settled_to: float = 0.0
     unfinished: tuple[Stage, ...] = ()
 
     @property

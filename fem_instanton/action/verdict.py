@@ -60,6 +60,11 @@ def _convergence(outcome: Outcome) -> str:
         return f"Not converged: {reason} ({figures})." if reason else f"Converged: {figures}."
     if reason:
         return f"Not converged: on leg {(outcome.leg or 0) + 1}, {reason}."
+    if outcome.settled_to > outcome.tolerance:
+        return (
+            f"Converged, but short of the tolerance of {outcome.tolerance:.2%}: the error from T "
+            f"and the step may be {outcome.settled_to:.2%}, which the action's error includes."
+        )
     return f"Converged: the action has settled in T and in the step, to {outcome.tolerance:.2%}."
 
 

@@ -193,7 +193,7 @@ class Lagrangian:
             for node in self._nodes()
         )
         factor = 2 * piece.action / discrete.comm.allreduce(work)
-        self._theta, self._multiplier = factor * self._theta, factor * self._multiplier
+        self._theta = factor * self._theta
         if piece.home and isinstance(
             self._end, Event
         ):  # that much more noise gets that much further

@@ -57,7 +57,8 @@ class Result:
             tenth of the noise-free run's, and no field may be left behind.
         verdict: The reasons for those two, in words.
         checks: The names of the independent checks that it has passed.
-        residual: The optimality residual ‖σ*(θ − μ)‖.
+        residual: The optimality residual ‖σ*(θ − μ)‖, which is about how far the noise is from
+            the optimal one. The action is too high by about half its square.
         hamiltonian_drift: The Hamiltonian's range, relative to the peak of ½‖η‖². None if the
             model depends on time.
         history: For each iteration, its level, gradient_evaluations, seconds, penalty, cost,
@@ -106,12 +107,14 @@ class Result:
 
     def _table(self) -> list[tuple[str, str]]:
         error = "" if self.action_error is None else f" +/- {self.action_error:.1g}"
+        noise = (2 * self.action) ** 0.5
+        share = f" ({100 * self.residual / noise:.2g}% of the noise's norm)" if noise else ""
         lines = {
             "action": f"{self.action:.6g}{error}",
             "cost": f"{self.cost:.6g}",
             "end miss": f"{self.end_miss:.3g}",
-            "multiplier": self.multiplier and f"{self.multiplier:.6g}",
-            "residual": f"{self.residual:.2g}",
+            "multiplier": self.multiplier and f"{self.multiplier:.6g} (d action / d threshold)",
+            "residual": f"{self.residual:.2g}{share}",
             "Hamiltonian drift": self.hamiltonian_drift and f"{self.hamiltonian_drift:.2g}",
             "work": f"{self.gradient_evaluations} gradient evaluations in {self.seconds:.1f} s",
             "checks passed": ", ".join(self.checks),

@@ -17,6 +17,7 @@ from ..dynamics.metric import Metric
 from ..dynamics.orbits import Orbit
 from ..results.series import as_series
 from ..results.transition import Leg
+from ..runtime.parallel import norm
 from ..series.frames import Frames
 from .claims import leg_checks
 from .exits import Exit, ExitSearch
@@ -138,6 +139,13 @@ def measured_climb(resumed: Search, iterate: Iterate) -> MeasuredClimb:
         iterate.z * (iterate.action / standing.action) ** 0.5,
         standing.action / iterate.action,
     )
+    if diagnostics.multiplier is not None and not iterate.grid.tail:
+        # At a minimum the noise is the multiplier times the observable's gradient. The penalty's
+        # own estimate is its weight times a tiny miss, which may even have the wrong sign.
+        sweeps = resumed.sweeps
+        normal = sweeps.adjoint(resumed.penalty.most_sensitive(sweeps))
+        multiplier = norm(sweeps.comm, z) / (norm(sweeps.comm, normal) or np.inf)
+        diagnostics = replace(diagnostics, multiplier=multiplier)
     # The correction's own error has second order, and the Hessian is about the identity.
     left = (1 - share) ** 2 * iterate.action + diagnostics.residual**2 / 2
     iterate = iterate.with_error(optimiser=left)
@@ -204,8 +212,8 @@ def outcome_of(
     errors = [climb.iterate.error for climb in climbs]
     unknown = any(error.mesh is None for error in errors) and not is_sde
     error, action = ErrorBudget.sum(errors), sum(climb.iterate.action for climb in climbs)
-    settled_to = max(tolerance, ((error.horizon or 0) + (error.steps or 0)) / action)
-    outcome = Outcome(Status.CONVERGED, settled_to, error=error, coarser_failed=unknown)
+    outcome = Outcome(Status.CONVERGED, tolerance, error=error, coarser_failed=unknown)
+    outcome = replace(outcome, settled_to=((error.horizon or 0) + (error.steps or 0)) / action)
     if lost or not all(climb.crossed for climb in climbs):
         outcome = replace(outcome, shortfall=Shortfall(climbs[-1].diagnostics.end_miss, np.inf))
     for number, climb in enumerate(climbs):
