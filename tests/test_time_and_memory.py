@@ -192,3 +192,18 @@ def test_a_stage_that_says_nothing_is_shown_all_the_same(terminal, monkeypatch):
     assert "[a line]\n" in text and re.search(r"\d s +pondering; best action so far 1.25", text)
     assert ("\x1b[" in text) == terminal  # only a bar is drawn over itself
     assert threading.active_count() == threads and sys.stdout is screen
+
+
+def test_progress_goes_on_until_the_result_is_made(monkeypatch):
+    """Shifting a long path out of a moving frame takes seconds."""
+    module = sys.modules[fi.transition.__module__]
+    monkeypatch.setattr(sys, "stdout", screen := Screen(False))
+    monkeypatch.setattr(display, "_SILENCE", 0)
+
+    def slow(*arguments, make=module.as_transition):
+        screen.told.clear()
+        assert screen.told.wait(10)
+        return make(*arguments)
+
+    monkeypatch.setattr(module, "as_transition", slow)
+    assert fi.transition(well(), start=-1, end=1).action == pytest.approx(0.5, rel=5e-3)

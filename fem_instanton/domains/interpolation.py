@@ -16,6 +16,19 @@ _INWARD = 1e-6  # picks the cell for a node on a facet, where a DG field has two
 NEAR = 1e-8  # a point so close to a cell, in its reference coordinates, lies in it
 
 
+def _solve_each(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Gauss–Jordan on many positive definite systems at once, without the pivots that vanish.
+
+    `np.linalg.solve` calls LAPACK for each, which at this size is nearly all overhead.
+    """
+    rows = np.concatenate([matrices, columns], axis=2).transpose(1, 2, 0).copy()
+    for k, row in enumerate(rows):
+        pivot = row / np.where(row[k] > 0, row[k], np.inf)
+        rows -= rows[:, k, None] * pivot
+        rows[k] = pivot
+    return rows[:, -1].T
+
+
 def _pull_back(mesh: dmesh.Mesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The reference coordinates of one point in each of `cells`, by Newton's method."""
     element, corners = coordinate_element(mesh), mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
@@ -23,7 +36,7 @@ def _pull_back(mesh: dmesh.Mesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray
     for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 6):
         mapped = np.einsum("kpn,pnd->pkd", tabulate(element, points, 1), corners)
         tangents, gap = mapped[:, 1:], (x - mapped[:, 0])[..., None]
-        points += np.linalg.solve(tangents @ tangents.mT, tangents @ gap)[..., 0]
+        points += _solve_each(tangents @ tangents.mT, tangents @ gap)
         points = points.clip(-1, 2)
     return points
 

@@ -109,13 +109,14 @@ class Result:
         error = "" if self.action_error is None else f" +/- {self.action_error:.1g}"
         noise = (2 * self.action) ** 0.5
         share = f" ({100 * self.residual / noise:.2g}% of the noise's norm)" if noise else ""
+        drift = self.hamiltonian_drift
         lines = {
             "action": f"{self.action:.6g}{error}",
-            "cost": f"{self.cost:.6g}",
+            "cost": self.cost != self.action and f"{self.cost:.6g} (with the target's penalty)",
             "end miss": f"{self.end_miss:.3g}",
             "multiplier": self.multiplier and f"{self.multiplier:.6g} (d action / d threshold)",
             "residual": f"{self.residual:.2g}{share}",
-            "Hamiltonian drift": self.hamiltonian_drift and f"{self.hamiltonian_drift:.2g}",
+            "Hamiltonian drift": drift and f"{drift:.2g} (0 for an exact instanton)",
             "work": f"{self.gradient_evaluations} gradient evaluations in {self.seconds:.1f} s",
             "checks passed": ", ".join(self.checks),
             "verdict": self.verdict,

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import psutil
 
-from .errors import InputError
+from .errors import InputError, SolverError
 from .memory import SHORTEST, address_space, available, path_bytes
 from .parallel import Comm
 
@@ -62,6 +62,11 @@ def limited(seconds: float | None, memory: float | None) -> Iterator[None]:
     token = _limits.set(_Limits(time.monotonic() + (seconds or math.inf), memory or math.inf))
     try:
         yield
+    except OutOfTime:
+        raise SolverError(
+            f"The time limit of {seconds:g} s ran out before any path was found that passes "
+            "the checks. Allow more time, or begin with fewer cells."
+        ) from None
     except OutOfMemory as error:
         needed, allowed = (f"{size / 1e9:.3g} GB" for size in error.args)
         raise InputError(

@@ -12,9 +12,9 @@ from ..dynamics.placed import require_model
 from ..placement.cleanup import petsc_cleanup
 from ..results.result import Origin
 from ..results.transition import Transition
-from ..runtime.errors import InputError, SolverError, positive
+from ..runtime.errors import InputError, positive
 from ..runtime.files import File
-from ..runtime.limits import OutOfTime, history_within_limits, limited
+from ..runtime.limits import history_within_limits, limited
 from ..runtime.parallel import prepare
 from ..statement.ends import Event, Target
 from ..statement.model import Model
@@ -69,32 +69,28 @@ def transition(
     time_limit = None if time_limit is None else positive("time_limit", time_limit)
     memory = None if memory is None else positive("memory", memory)
     request = Request(model, start, end, positive("tolerance", tolerance), period)
-    with (
-        supervised(comm, progress, petsc_options, monitor) as supervisor,
-        supervisor.checkpointing(comm, checkpoint, checkpoint_interval, resume, request.identity()),
-        contextlib.ExitStack() as stack,
-        limited(time_limit, memory),
-    ):
-        journal = supervisor.journal
+    with supervised(comm, progress, petsc_options, monitor) as supervisor:
+        journal, identity = supervisor.journal, request.identity()
         journal.time_limit = time_limit
-        # Refuse at once a mesh on which not even the shortest path fits.
-        history_within_limits(comm, OPTIONS.fewest_graded, model.state.x.array.size, 0, 0, True)
-        try:
+        with (
+            supervisor.checkpointing(comm, checkpoint, checkpoint_interval, resume, identity),
+            contextlib.ExitStack() as stack,
+            limited(time_limit, memory),
+        ):
+            # Refuse at once a mesh on which not even the shortest path fits.
+            size = model.state.x.array.size
+            history_within_limits(comm, OPTIONS.fewest_graded, size, 0, 0, True)
             with journal.doing("looking for a frame that moves with the start"):
                 frame, request = frozen(request)
             if request.period:
                 held = forced_route(request, supervisor, resume, all_ranks, stack)
             else:
                 held = MeshSequence(request, supervisor, resume, all_ranks).run(stack)
-        except OutOfTime:
-            raise SolverError(
-                f"The time limit of {time_limit:g} s ran out before any path was found that passes "
-                "the checks. Allow more time, or begin with fewer cells."
-            ) from None
-    found = interpolated(comm, held, own_spaces(model))
-    assert found
-    result = as_transition(request, found)
-    return thawed(model, frame, result) if frame else result
+        journal.stage = "putting the result together"
+        found = interpolated(comm, held, own_spaces(model))
+        assert found
+        result = as_transition(request, found)
+        return thawed(model, frame, result) if frame else result
 
 
 def as_transition(request: Request, found: FoundRoute) -> Transition:
