@@ -173,10 +173,13 @@ class MinimumAction:
     def _saving(self, iterate: Iterate) -> float:
         """About the action that a longer horizon would save."""
         (slopes, spent), grid = self.hamiltonian(iterate), iterate.grid
+        cut = 0.0
+        if grid.tail:  # along the edge, the noise would have faded at the edge's rate
+            cut = spent[grid.noisy - 1] / grid.dts[grid.noisy - 1] / (2 * self.destination.rate)
         if self.home.at_rest:
-            return slopes @ grid.dts / 2
+            return slopes @ grid.dts / 2 + cut
         # H is then mostly the price of the phase. All there is to save is the push that shifts it.
-        return spent[0] / grid.dts[0] * grid.T
+        return spent[0] / grid.dts[0] * grid.T + cut
 
     def hamiltonian(self, iterate: Iterate) -> tuple[np.ndarray, np.ndarray]:
         """In each step: H, which is what more time there would save; and the action spent."""

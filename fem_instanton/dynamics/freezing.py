@@ -11,7 +11,7 @@ from ..checks.residuals import times
 from ..checks.symmetry import RandomStates, SymmetryCheck
 from ..runtime.parallel import bounds
 from ..statement.moving import MovingFrame, turned, weighed
-from .attractors import Attractor
+from .attractors import Attractor, TravellingWave
 from .flow import Flow
 from .landscape import Landscape, positions
 from .metric import TINY
@@ -43,15 +43,18 @@ def comoving_frame(land: Landscape) -> MovingFrame | None:
         return None
     random = RandomStates(flow.discrete, np.array([home.state, goal.state]), flow.metric.scales)
     generators = find_generators(random, SymmetryCheck(flow.template, random), flow.metric.scales)
-    # Between two patterns, the edge seldom settles in any frame, and has no place to be held at.
-    dies = goal.at_rest and not _is_pattern(flow, goal.state) and not generators.pairs
-    if not (generators.count and (dies or generators.pairs)):
+    # Between two patterns, the edge seldom settles in any frame. A wave is held all the same, as
+    # on each new grid it would else travel at another speed, and run away from its noise.
+    dies = goal.at_rest and not _is_pattern(flow, goal.state)
+    travel = isinstance(home, TravellingWave) and isinstance(goal, TravellingWave)
+    held = (dies or travel) and not generators.pairs
+    if not (generators.count and (held or generators.pairs)):
         return None
     speeds = np.zeros(generators.count)
     if not (home.at_rest and goal.at_rest):
         waves = _Waves(flow, generators)
         # A plane wave's speed cannot be told from its spin, so the goal has a say, if home allows.
-        choices = [[home.state]] if dies else [[home.state, goal.state], [home.state]]
+        choices = [[home.state]] if held else [[home.state, goal.state], [home.state]]
         fits = (waves.speeds(waves.solved(states, land.time)) for states in choices)
         fit = next((speeds for speeds, misfit in fits if misfit < OPTIONS.misfit), None)
         if fit is None:
@@ -60,7 +63,7 @@ def comoving_frame(land: Landscape) -> MovingFrame | None:
     axes, count = list(generators.axes), flow.discrete.count
     (velocity, wave_numbers, reserves), templates = np.zeros((3, 3)), np.zeros((3, 2, count))
     velocity[axes] = speeds[: len(axes)]
-    for axis in axes if dies else ():
+    for axis in axes if held else ():
         wave_numbers[axis], reserves[axis], templates[axis] = _hold(land, axis, velocity[axis])
     spin = float(speeds[-1]) if generators.pairs else 0.0
     frame = MovingFrame(

@@ -7,13 +7,14 @@ import numpy as np
 from ..algebra.discretisation import Discretisation
 from ..domains.fields import fields
 from ..runtime.errors import InputError
-from .attractors import Attractor, Saddle
+from .attractors import Attractor, Saddle, TravellingWave
 from .basins import Basins, Classification
 from .conservation import noisy_translations
 from .controller import StepOptions, StepSize
 from .flow import Flow
 from .linear import Scales
 from .metric import Metric
+from .orbits import Orbit
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,9 @@ def survey(
     start: np.ndarray,
     end: np.ndarray | None,
     steps: StepOptions | None = None,
+    end_travels: bool = False,
 ) -> Landscape:
+    """`end_travels`: `end` is known to be a wave, which a frame that holds it would not show."""
     if not discrete.model.forms.autonomous:
         raise InputError(
             "This model depends on time. If its forcing repeats, give `transition` the period, "
@@ -77,7 +80,11 @@ def survey(
     quick = 1 / abs(home.slowest or OPTIONS.folds / time)
     responses = _responses(basins.flow, home.state, quick)
     translations = [] if end is None else noisy_translations(basins, home, end, responses)
-    goal = None if end is None else _goal(basins, home, end, translations)
+    goal: Attractor | Saddle | None = None
+    if end is not None and end_travels:
+        goal = basins.enrol(TravellingWave(Orbit.resting(end), basins.flow.metric.moments(end)))
+    elif end is not None:
+        goal = _goal(basins, home, end, translations)
     states = [home.orbit.states, *([] if goal is None else [goal.state[None]])]
     states += [goal.orbit.states] if isinstance(goal, Attractor) else []
     ranges = discrete.sizes(np.ptp(np.vstack(states), axis=0))

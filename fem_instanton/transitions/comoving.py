@@ -37,16 +37,19 @@ def frozen(request: Request) -> tuple[MovingFrame | None, Request]:
     # On a large mesh the look at the start would cost as much as the search on coarse ones.
     if request.level or not possible or is_large(model):
         return None, request
-    here, frame, ends = placed(model, *request.states), None, []
+    here, frame, ends, travels = placed(model, *request.states), None, [], False
     with in_step(comm):
         if here and _varies(here):
             land = survey(here.discrete, here.states[0], here.states[1])
             if land.goal and (frame := comoving_frame(land)):
                 ends = [land.home.state, land.goal.state]
+                if isinstance(land.goal, TravellingWave) and frame.reserves.any():
+                    ends[1], travels = land.goal.facing(land.basins.flow, ends[0]), True
     if not (frame := comm.bcast(frame)):
         return None, request
     states = at_home(model, here, [0, 1], ends)
-    return frame, Request(frame.applied(model), states.at(0), states.at(1), request.tolerance)
+    inner, travels = frame.applied(model), comm.bcast(travels)
+    return frame, Request(inner, states.at(0), states.at(1), request.tolerance, end_travels=travels)
 
 
 def _varies(here: Placed) -> bool:

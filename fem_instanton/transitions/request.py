@@ -34,8 +34,10 @@ class Request:
         end: State | Event,
         tolerance: float,
         period: float | None = None,
+        end_travels: bool = False,
     ) -> None:
         self.model, self.tolerance, self.ends = model, tolerance, (start, end)
+        self.end_travels = end_travels  # as in `survey`
         # A forcing whose amplitude is a literal 0 has left the forms, and any period will do.
         self.period = None if model.forms.autonomous else period
         space = model.state.function_space

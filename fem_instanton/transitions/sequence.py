@@ -121,7 +121,7 @@ class MeshSequence:
         for steps in EFFORTS:
             supervisor.journal.stage = "finding the attractors"
             with together(pool.comm), enforced():
-                land = survey(fine, *states, steps)
+                land = survey(fine, *states, steps, request.end_travels)
             search = ExitSearch(
                 land, SearchState(land.basins.flow, pool, supervisor), request.tolerance
             )
