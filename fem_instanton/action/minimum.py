@@ -23,7 +23,9 @@ from .destinations import Destination
 from .grids import TimeGrid, graded, sharpness, uniform
 from .hamiltonian import hamiltonian
 from .iterate import Iterate
+from .penalties import EventPenalty
 from .refinement import HALVED_STEP, refine_steps, richardson
+from .relaxation import rescale
 from .retiming import Retiming
 from .search import Progress, Search, SearchOptions
 from .stages import Check, Cross, first_weight, pull_close
@@ -259,8 +261,20 @@ class MinimumAction:
             path[late] = self.destination.onward(self.flow, iterate.path[-1], old[late] - T)
         z = way.noise(iterate, grid)
         guess = replace(iterate, grid=grid, path=path, z=z, phase=iterate.phase + old[0])
+        if grid.tail and late.any():  # more time is to be spent on the edge, not in falling off it
+            guess = self.landed(guess)
         search = self.holding(guess)
         return search.feedback.cost(search.feedback.centre()), search, guess
+
+    def landed(self, guess: Iterate) -> Iterate:
+        """With its noise scaled so that it ends on the destination's level, if that can be done."""
+        search = self.holding(guess)
+        sweeps, penalty = search.sweeps, search.penalty
+        if isinstance(penalty, EventPenalty) and rescale(
+            sweeps, penalty, search.terminal.free_miss
+        ):
+            return replace(guess, path=sweeps.path.copy(), z=sweeps.z.copy())
+        return guess
 
     def search(
         self, grid: TimeGrid, start: np.ndarray, weight: float, iterations: int = OPTIONS.iterations

@@ -9,12 +9,16 @@ from collections.abc import Callable
 import numpy as np
 
 from ..runtime.parallel import dot
+from ..stepping.sweeps import Sweeps
 from .coordinates import Feedback
 from .penalties import EventPenalty
 
 _HALVINGS = 20  # of a step, after which the gradient is rounding error
 _GROWTH = 8  # the most that a step lengthens, where the curvature is near zero
 _SECANT_STEPS = 3  # onto a threshold that is close already
+_STRENGTHS = 1.25 ** np.arange(1, 8)  # of a noise; one that must change more is no guess
+_BISECTIONS = 40  # of the strength, down to rounding
+_LANDED = 0.02  # of the miss with no noise: the penalty takes care of so little
 
 
 def relax(feedback: Feedback, refit: bool, done: Callable[[float, float], bool]) -> None:
@@ -62,3 +66,27 @@ def land(feedback: Feedback, penalty: EventPenalty, met: Callable[[], bool]) -> 
         if met():
             return
         response, miss = (miss - left) / change, left
+
+
+def rescale(sweeps: Sweeps, penalty: EventPenalty, free_miss: float) -> bool:
+    """Scale the sweeps' noise so that the path ends on the threshold, if some strength does that.
+
+    Where a long tail lies before the threshold, this is the bisection of edge tracking.
+    """
+    z = sweeps.z.copy()
+
+    def excess(strength: float) -> float:
+        return penalty.residual(sweeps.path[-1]) if sweeps.forward(strength * z) else np.inf
+
+    near, sign = 1.0, np.sign(excess(1.0))
+    for far in _STRENGTHS**-sign:
+        if np.sign(excess(far)) != sign:
+            break
+        near = far
+    else:
+        return False
+    for _ in range(_BISECTIONS):
+        if abs(left := excess(middle := (near + far) / 2)) < _LANDED * free_miss:
+            return True
+        near, far = (middle, far) if np.sign(left) == sign else (near, middle)
+    return False

@@ -172,7 +172,8 @@ def snapshots(
         raise InputError(
             f"A picture takes 1 to {_MOST_SNAPSHOTS} times, not {len(times)}. Use animate."
         )
-    titles = titles or [f"t = {time:.3g}" for time in times]
+    still = len(canvas.series.times) == 1  # a field that has no time, like a sensitivity
+    titles = titles or ["" if still else f"t = {time:.3g}" for time in times]
     for time in times:
         check_time(canvas.series, time)
     values = canvas.values(times)

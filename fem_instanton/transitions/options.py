@@ -65,6 +65,8 @@ class UnsteadyOptions:
     latest_edge: float = 0.9  # of the way from home, so that some of it is left
     tail_folds: float = 1.5  # e-folds of the edge that a round adds to the tail,
     tail_share: float = 1 / 3  # or at most this share of the way home
+    first_tail: int = 2  # such additions at once, as one leaves room for a fake,
+    fade: int = 2  # and so many more with noise, which falls at twice the edge's rate
     tails: int = 8  # rounds, whose e-folds amplify a fake beyond any tolerance
     spent: float = 0.999  # of the action, after which a path is on the edge
     weaker: float = 0.9  # times its noise: that is surely inside

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..action.destinations import AtLevel, AtOrbit, Destination
+from ..action.horizon import without_idle_start
 from ..action.iterate import Iterate
 from ..action.minimum import ExitProblem, MinimumAction, UncontrollableError
 from ..action.retiming import Retiming
@@ -90,8 +91,12 @@ def _add_tail(search: ExitSearch, exit: Exit) -> None:
             weaker = _run(core, iterate, (1 - problem.tolerance) ** 0.5)
             if not _arrives(search, exit, weaker[-1]):
                 break
-        way = Retiming.waiting(iterate.grid, after=more)
-        last, grid = iterate, core.fitting(iterate, way, iterate.grid.tail + more)
+        tail, after = iterate.grid.tail + more, more
+        if not iterate.grid.tail:  # the push was as late as could be, and now needs time to fade
+            iterate = without_idle_start(core, iterate)
+            tail, after = UNSTEADY.first_tail * more, (UNSTEADY.first_tail + UNSTEADY.fade) * more
+        way = Retiming.waiting(iterate.grid, after=after)
+        last, grid = iterate, core.fitting(iterate, way, tail)
         core.observer.finished_round(iterate := core.retimed(iterate, [way], grid))
         if abs(iterate.action / last.action - 1) < problem.tolerance / 2:
             break  # at the edge of some basin, if not the goal's
