@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.integrate import cumulative_simpson
 from ufl import div, dot, grad, inner
 
 import fem_instanton as fi
@@ -65,3 +66,34 @@ def test_a_map_leaves_out_the_part_of_a_line_on_which_nothing_happens():
     assert (
         panels.busy_part(x, front, colours).all() and panels.busy_part(x, 0 * spot, colours).all()
     )
+
+
+@pytest.mark.slow
+def test_an_angle_arrives_by_either_sense_of_rotation():
+    """The first passage from 0 to ±π is a double integral. At this ε the formula is not valid."""
+    model, epsilon = fi.sde(["x"], drift=lambda x: (0.3 - ufl.cos(x)) * ufl.sin(x), sigma=1), 0.25
+    result = fi.transition(model, start=0, end=np.pi, progress=False)
+    x = np.linspace(0, 0.95 * np.pi, 401)
+    weight = np.exp(-(np.sin(x) ** 2 + 0.6 * np.cos(x)) / epsilon)
+    inner_integral = cumulative_simpson(weight, x=x, initial=0)
+    exact = 2 / epsilon * cumulative_simpson(inner_integral / weight, x=x)[-1]
+    sampled = fi.passage_time(model, result, epsilon=epsilon, confidence=0.999, progress=False)
+    assert sampled.interval[0] < exact < sampled.interval[1]
+    for epsilon, too_strong in (0.25, True), (0.05, False):
+        law = fi.rate(model, result, epsilon=epsilon, progress=False)
+        assert ("too strong" in repr(law)) == too_strong and "1 mirror image" in repr(law)
+
+
+@pytest.mark.slow
+def test_a_droplet_that_becomes_uniform_has_no_shifted_copies():
+    """A magnetic ring, whose saddle is uniform from h = 0.62 on. A warning would fail the test."""
+    domain = fi.interval(0, 8, cells=16, periodic=True)
+    space, h = fem.functionspace(domain.mesh, ("Lagrange", 2)), fem.Constant(domain.mesh, 0.0)
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    drift = ((h - ufl.cos(u)) * ufl.sin(u) * v - u.dx(0) * v.dx(0)) * domain.dx
+    model = fi.Model(u, drift=drift, forcing=2**0.5 * fi.white_noise(domain) * v * domain.dx)
+    options = {"start": 0, "end": np.pi, "epsilon": 0.1, "progress": False}
+    curve = fi.continuation(model, h, between=(0.1, 0.9), **options)
+    assert curve.action(0.8) == pytest.approx(4 * 0.2**2, rel=5e-3)
+    starred = [row.endswith("*") for row in repr(curve).splitlines()[1:]]
+    assert starred[: len(curve.values)] == list(curve.actions < 0.3) and any(starred)

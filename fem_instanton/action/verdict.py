@@ -62,10 +62,14 @@ def _convergence(outcome: Outcome) -> str:
         return f"Not converged: on leg {(outcome.leg or 0) + 1}, {reason}."
     if outcome.settled_to > outcome.tolerance:
         return (
-            f"Converged, but short of the tolerance of {outcome.tolerance:.2%}: the error from T "
-            f"and the step may be {outcome.settled_to:.2%}, which the action's error includes."
+            f"Converged, but short of the tolerance of {outcome.tolerance:.2%}: the error from the "
+            f"duration and the time step may be {outcome.settled_to:.2%}, which the action's error "
+            "includes."
         )
-    return f"Converged: the action has settled in T and in the step, to {outcome.tolerance:.2%}."
+    return (
+        "Converged: a longer duration or finer time steps would change the action by under "
+        f"{outcome.tolerance:.2%}."
+    )
 
 
 def _shortfall(shortfall: Shortfall, status: Status) -> list[str]:

@@ -92,7 +92,7 @@ def _grid(
 def interval(
     lower: float, upper: float, *, cells: int, periodic: bool = False, comm: Comm = MPI.COMM_WORLD
 ) -> Domain:
-    """The interval [lower, upper], with the ends "left" and "right" unless it is periodic."""
+    """The interval [lower, upper], with the ends "left" and "right" or a ring if `periodic`."""
     return meshed(_grid(1, [lower], [upper], cells, periodic, "interval"), comm)
 
 

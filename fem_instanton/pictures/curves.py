@@ -39,6 +39,7 @@ class Barrier:
     rivals: np.ndarray
     times: np.ndarray | None
     epsilon: float | None
+    rare: float  # the least action/ε at which the times hold
     switches: list[tuple[float, float]]
     fields: tuple[str, ...]
     starts: np.ndarray
@@ -61,6 +62,7 @@ def plot_curves(
     moment, column = _ordinate(
         alike, None if field is None else fields.index(one_of("field", field, fields))
     )
+    key = "k" if len(curves) > 1 else "C0"  # the colour in which the legend explains a line's style
     timed = any(curve.times is not None for curve in curves)
     with figure(file, comm=comm) as sheet:
         if not sheet:
@@ -72,10 +74,10 @@ def plot_curves(
         for number, curve in enumerate(curves):
             colour = f"C{number}"
             if curve.fields == fields:
-                _diagram(diagram, curve, (..., moment, column), colour)
-            _barrier(barriers, curve, colour)
+                _diagram(diagram, curve, (..., moment, column), colour, key)
+            _barrier(barriers, curve, colour, key)
             if curve.times is not None:
-                times[0].semilogy(curve.dense, curve.times, colour, label=f"ε = {curve.epsilon:g}")
+                _times(times[0], curve, colour)
         for value, action in crossings:
             _mark(barriers, value, action, "o", f"crossing at {value:.4g}")
         varies = any(np.nan_to_num(edges[:, 1]).any() for curve in alike for edges in curve.edges)
@@ -109,9 +111,9 @@ def _ordinate(curves: list[Barrier], field: int | None) -> tuple[int, int]:
     return int(moment), int(column)
 
 
-def _diagram(ax: Axes, curve: Barrier, index: tuple, colour: str) -> None:
-    ax.plot(*_smooth(curve, curve.values, curve.ends[index]), "0.6", zorder=1)
-    ax.plot([], [], "k", label="attractor")
+def _diagram(ax: Axes, curve: Barrier, index: tuple, colour: str, key: str) -> None:
+    ax.plot(*_smooth(curve, curve.values, curve.ends[index]), "0.6", zorder=1, label="end")
+    ax.plot([], [], key, label="start")
     branches = [(curve.starts, "-"), *((edges, ":") for edges in curve.edges)]
     for states, style in branches:
         x, y = curve.values, states[index]
@@ -121,9 +123,9 @@ def _diagram(ax: Axes, curve: Barrier, index: tuple, colour: str) -> None:
                 x, y = np.append(x, curve.fold), np.append(y, curve.at_fold[index])
         ax.plot(*_smooth(curve, x, y), colour, linestyle=style, linewidth=2)
     if any(np.isfinite(edges).any() for edges in curve.edges):
-        ax.plot([], [], "k:", linewidth=2, label="edge state")
+        ax.plot([], [], key, linestyle=":", linewidth=2, label="edge state")
     if curve.fold is not None and curve.at_fold is not None:
-        _mark(ax, curve.fold, curve.at_fold[index], "s", f"fold at {curve.fold:.4g}")
+        _mark(ax, curve.fold, curve.at_fold[index], "s", f"start unstable at {curve.fold:.4g}")
 
 
 def _smooth(curve: Barrier, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,19 +143,29 @@ def _smooth(curve: Barrier, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, n
     return curve.dense, np.where(np.interp(at, knots, ~known), np.nan, line)
 
 
-def _barrier(ax: Axes, curve: Barrier, colour: str) -> None:
+def _barrier(ax: Axes, curve: Barrier, colour: str, key: str) -> None:
     ax.plot(curve.dense, curve.line, colour, linewidth=2, label=label(curve.label))
     for rival in curve.rivals:
         if (dearer := rival > (1 + _ROUNDING) * curve.line).any():
             beside = np.convolve(dearer, np.ones(3), "same") > 0
             ax.plot(curve.dense, np.where(beside, rival, np.nan), colour, linestyle="--")
-            ax.plot([], [], "k--", label="rival mechanism")
+            ax.plot([], [], key, linestyle="--", label="rival mechanism")
     ax.errorbar(curve.values, curve.actions, curve.errors, fmt="o", color=colour, markersize=4)
     for value, action in curve.switches:
         _mark(ax, value, action, "D", f"switch at {value:.4g}")
     if len(gaps := curve.values[np.isnan(curve.actions)]):
         at_the_foot = ax.get_xaxis_transform()
         ax.plot(gaps, 0 * gaps + 0.03, "x", color=colour, transform=at_the_foot, label="no answer")
+
+
+def _times(ax: Axes, curve: Barrier, colour: str) -> None:
+    assert curve.times is not None and curve.epsilon
+    frequent = curve.line < curve.rare * curve.epsilon
+    valid = np.where(frequent, np.nan, curve.times)
+    ax.semilogy(curve.dense, valid, colour, label=f"ε = {curve.epsilon:g}")
+    if frequent.any():
+        name = f"not valid: barrier < {curve.rare:g} ε"
+        ax.semilogy(curve.dense, curve.times, "0.6", linestyle=":", zorder=1, label=name)
 
 
 def _mark(ax: Axes, x: float, y: float, marker: str, text: str) -> None:

@@ -67,7 +67,7 @@ def _staircase(times: np.ndarray, spent: np.ndarray, climbs: list[Climb]) -> Pan
         axes[0].plot(times, spent, "k")
         for i, climb in enumerate(climb for climb in climbs if climb.taken):
             first, top = climb.path.times[[0, -1]]
-            axes[0].axvspan(first, top, color=f"C{i}", alpha=0.2, linewidth=0, label=climb.title)
+            axes[0].axvspan(first, top, color=_colour(i), alpha=0.2, linewidth=0, label=climb.title)
         axes[0].set(xlabel="t", ylabel="action spent", title="climbs, and the free ways down")
         axes[0].margins(x=0)
         axes[0].legend(loc="lower right")
@@ -75,8 +75,17 @@ def _staircase(times: np.ndarray, spent: np.ndarray, climbs: list[Climb]) -> Pan
     return Panel("action", draw)
 
 
+def _colour(number: int) -> str:
+    """The first climb is red, as in the picture of the whole path."""
+    return f"C{(3, 0, 1, 2)[number] if number < 4 else number}"
+
+
 def _style(number: int, climb: Climb) -> Colours:
-    return {"color": f"C{number}", "linestyle": "-" if climb.taken else "--", "label": climb.title}
+    return {
+        "color": _colour(number),
+        "linestyle": "-" if climb.taken else "--",
+        "label": climb.title,
+    }
 
 
 def _portrait(path: Frames, climbs: list[Climb]) -> Panel:
@@ -119,7 +128,7 @@ def _profiles(path: Frames, climbs: list[Climb]) -> list[Panel]:
             ax.set(xlabel="x", ylabel=label(path.names[field]), title="edge states")
             ax.margins(x=0)
             if field == 0:
-                ax.legend()
+                ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
 
         return Panel(path.names[field], draw)
 

@@ -66,7 +66,7 @@ class TimeAxis:
         return np.interp(place, *self._knots[::-1])
 
     def apply(self, ax: Axes, direction: str) -> None:
-        """Make it the "x" or the "y" axis, and hatch the waits along that."""
+        """Make it the "x" or the "y" axis, and hatch the waits."""
         from matplotlib import ticker
 
         ticks: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
@@ -79,7 +79,7 @@ class TimeAxis:
         ax.set(**{f"{direction}lim": (self.first, self.last), f"{direction}label": name})
         band = ax.axvspan if direction == "x" else ax.axhspan
         for wait in self.waits:
-            band(*wait, 0, 0.04, facecolor="w", edgecolor="k", hatch="////", linewidth=0.6)
+            band(*wait, facecolor="none", edgecolor=("0.55", 0.6), hatch="///", linewidth=0.6)
 
     def _ticks(self) -> list[float]:
         """Round times outside the waits, as dense as leaves room for their numbers."""

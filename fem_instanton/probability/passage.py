@@ -71,7 +71,8 @@ class Passage:
         runs = "direct runs" if self.method == "direct" else "splittings"
         return (
             f"Mean time {self.mean_time:.4g}, between {self.interval[0]:.4g} and "
-            f"{self.interval[1]:.4g}, at eps = {self.epsilon:g} from {self.samples} {runs}"
+            f"{self.interval[1]:.4g}, at eps = {self.epsilon:g} from {self.samples} {runs} "
+            f"with the time step {self.dt:.3g}"
         )
 
 

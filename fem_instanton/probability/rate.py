@@ -18,6 +18,7 @@ from ..pictures.sheet import figure
 from ..placement.cleanup import petsc_cleanup
 from ..placement.meshes import unknowns
 from ..placement.ranks import place, ranks_for
+from ..results.curve import RARE
 from ..results.transition import Transition
 from ..runtime.errors import InputError, SolverError, positive
 from ..runtime.files import File
@@ -49,7 +50,8 @@ class Rate:
         mechanisms: For each leg, the number of paths whose rates were added, mirror images too.
         epsilon: The strength of the noise for which the law was refined, or None.
         checks: The names of the independent checks that it has passed.
-        notes: Sentences that say which time it gives, where other exits compete.
+        notes: Sentences that say which time it gives, where other exits compete, and whether the
+            noise is too strong for it.
     """
 
     action: float
@@ -90,7 +92,8 @@ class Rate:
         return _exp(min(own, log - error)), _exp(max(own, log + error))
 
     def __repr__(self) -> str:
-        error = f"+/- {self.error:.1%}" if self.error < math.inf else "with an unknown error"
+        error = f"+/- {max(self.error, 1e-3):.1%}"
+        error = error if self.error < math.inf else "with an unknown error"
         if self.epsilon:
             error += f" at eps = {self.epsilon:g}"
         elif self._of_a_field:
@@ -112,7 +115,9 @@ class Rate:
         law = f"{first.law()} {error}"
         if rivals:
             return f"Mean time {law}, shortened by {len(rivals)} other mechanism(s)"
-        return f"Mean time {law}, from {self.mechanisms[0]} path(s)"
+        if images := self.mechanisms[0] - 1:
+            return f"Mean time {law}, from the path and {images} mirror image(s) of it"
+        return f"Mean time {law}"
 
     def plot(self, file: File | None = None, *, samples: Sequence[Passage] = ()) -> None:
         """Draw the Arrhenius plot, with the `samples` of `passage_time`. Collective."""
@@ -146,7 +151,7 @@ class Rate:
             ax.set(xlabel="1/ε", ylabel="mean time", xlim=line[[0, -1]])
             ax.legend(title=f"action {self.action:.4g}")
             for axes in (ax, *ratio):
-                axes.locator_params(axis="x", nbins=4)
+                axes.locator_params(axis="x", nbins=6)
 
 
 def _exp(log: float) -> float:
@@ -212,6 +217,11 @@ def rate(
     if epsilon:
         links, error = limits, _exp(_log_error(limits, legs, epsilon)) - 1
         action = sum(min(links[n].escape.action for n in ways) for ways in onward)
+    notes = outline.notes
+    if epsilon and action < RARE * epsilon:
+        notes += (
+            f"At action/eps = {action / epsilon:.2g}, the noise is too strong for the formula.",
+        )
     mechanisms = tuple(sum(outline.counts[n] for n in ways) for ways in onward)
     law = Rate(
         action,
@@ -220,7 +230,7 @@ def rate(
         mechanisms,
         epsilon,
         outline.checks,
-        outline.notes,
+        notes,
         links,
         limits,
         obstacle,

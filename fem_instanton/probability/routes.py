@@ -1,6 +1,5 @@
 """All the climbs that bear on a transition's mean time: its legs, ways back, rivals and detours."""
 
-import contextlib
 import itertools
 from collections import deque
 from dataclasses import dataclass, field
@@ -15,8 +14,6 @@ from ..action.trajectory import Trajectory
 from ..algebra.discretisation import Discretisation
 from ..dynamics.attractors import Attractor, Saddle
 from ..dynamics.landscape import survey
-from ..dynamics.linear import Drift, Scales
-from ..dynamics.steady import NoSteadyState, newton
 from ..placement.pool import TaskPool
 from ..results.transition import Leg
 from ..runtime.errors import InputError, SolverError
@@ -28,8 +25,8 @@ from .crossing import Crossing, Mechanism
 from .determinants import NoMinimumError
 from .escape import Accuracy
 from .kinks import KINK, crosses_a_kink
-from .options import NETWORK, SADDLES
-from .symmetries import Images, Symmetries
+from .options import NETWORK
+from .symmetries import Images, Symmetries, at_rest
 
 SAMPLE = " `passage_time` samples the mean time, and needs no such formula."
 
@@ -84,16 +81,6 @@ class Findings:
             self.warnings += [note] * loudly
 
 
-def _at_rest(discrete: Discretisation, states: list[np.ndarray]) -> list[np.ndarray]:
-    """The steady states near `states`, exact enough to show a period. One that moves is kept."""
-    drift, scales = Drift(discrete), Scales(discrete, discrete.jacobian(states[0]))
-    sizes, states = scales.filled(discrete.sizes(np.ptp(states, axis=0))), list(states)
-    for n, u in enumerate(states):
-        with contextlib.suppress(NoSteadyState):
-            states[n] = newton(drift, u, SADDLES.tolerance, sizes, NETWORK.reach)
-    return states
-
-
 class Routes:
     """Collects the channels of a transition, whose first `legs` climbs lead to `end`."""
 
@@ -108,7 +95,7 @@ class Routes:
     ) -> None:
         self.discrete, self.accuracy, self.journal = discrete, accuracy, journal
         self._climbs, self.route, self.found = climbs, climbs[:legs], Findings()
-        self.places = _at_rest(
+        self.places = at_rest(
             discrete, [*(leg.trajectory.path.array[0] for leg in self.route), end]
         )
         self._saddles: list[tuple[int, np.ndarray]] = []  # with where they were climbed from
@@ -135,7 +122,7 @@ class Routes:
         return found
 
     def crossing(self, start: np.ndarray, edge: np.ndarray) -> Crossing:
-        start, edge = _at_rest(self.discrete, [start, edge])  # as either may be a shifted copy
+        start, edge = at_rest(self.discrete, [start, edge])  # as either may be a shifted copy
         return Crossing(self.discrete, start, edge, self.accuracy, self.journal)
 
     def add(

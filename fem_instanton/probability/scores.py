@@ -10,7 +10,7 @@ from ..dynamics.shifts import shifted
 from ..runtime.parallel import bounds
 from .options import IMAGES
 from .splitting import Score
-from .symmetries import Symmetries
+from .symmetries import Symmetries, at_rest
 
 _KNOTS = 48  # along an SDE's path; a field, whose score costs more, has a third
 _SHIFTS = 24  # copies along a ring, which are then nearer than a droplet is wide
@@ -26,7 +26,8 @@ def progress(flow: Flow, path: np.ndarray, event: EventPenalty | None) -> Score:
     way = np.append(0, np.cumsum(metric.norm(np.diff(path, axis=0))))
     count = _KNOTS if flow.discrete.is_sde else _KNOTS // 3
     marks = np.unique(np.searchsorted(way, np.linspace(0, way[-1], count + 1)))
-    images = Symmetries(flow, path[0], path[-1]).images(path[marks], path[-1]).onward
+    end = at_rest(flow.discrete, [path[0], path[-1]])[1]
+    images = Symmetries(flow, path[0], end).images(path[marks], end).onward
     near = IMAGES.alike * metric.norm(path[-1] - path[0])
     copies = _shifted(flow, [image for image in images if metric.norm(image[0] - path[0]) < near])
     starts = np.vstack([copy[:-1] for copy in copies]) - path[0]

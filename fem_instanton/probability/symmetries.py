@@ -1,5 +1,6 @@
 """The mirror images of a climb, and which states are copies of one another."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -13,11 +14,13 @@ from ..checks.residuals import times
 from ..checks.symmetry import RandomStates, SymmetryCheck
 from ..domains.fields import fields
 from ..dynamics.flow import Flow
+from ..dynamics.linear import Drift, Scales
 from ..dynamics.shifts import Move, moved
+from ..dynamics.steady import NoSteadyState, newton
 from ..dynamics.symmetries import OPTIONS as CONTINUOUS
 from ..dynamics.symmetries import Torus, find_generators, translation
 from ..runtime.parallel import bounds
-from .options import IMAGES
+from .options import IMAGES, NETWORK, SADDLES
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,16 @@ class Images:
 
     onward: list[np.ndarray]
     aside: list[tuple[np.ndarray, np.ndarray]]
+
+
+def at_rest(discrete: Discretisation, states: list[np.ndarray]) -> list[np.ndarray]:
+    """The steady states near `states`, exact enough to show a period. One that moves is kept."""
+    drift, scales = Drift(discrete), Scales(discrete, discrete.jacobian(states[0]))
+    sizes, states = scales.filled(discrete.sizes(np.ptp(states, axis=0))), list(states)
+    for n, u in enumerate(states):
+        with contextlib.suppress(NoSteadyState):
+            states[n] = newton(drift, u, SADDLES.tolerance, sizes, NETWORK.reach)
+    return states
 
 
 class Symmetries:

@@ -21,6 +21,7 @@ from ..runtime.parallel import await_all, together
 from . import storage
 from .interpolant import Axis, Cubic, towards_fold
 
+RARE = 3  # the least action/ε at which a transition is rare, and its weak-noise time of any use
 _SAMPLES = 16  # in an interval, between which two cubics do not cross twice
 
 
@@ -205,10 +206,15 @@ class Curve:
         columns = self._columns() | {"gradients": self.gradient_evaluations}
         digits = {"error": 1, "slope": 4, "mean time": 3, "gradients": 9}
         lines = ["".join(f"{name:>12}" for name in (self.name, *columns))]
+        frequent = self.actions < RARE * (self.epsilon or 0)
         for i, value in enumerate(self.values):
             figures = "".join(f"{c[i]:12.{digits.get(name, 5)}g}" for name, c in columns.items())
             gap = self.gaps.get(value)
-            lines.append(f"{value:12.6g}" + (f"  GAP. {gap}" if gap else figures))
+            lines.append(
+                f"{value:12.6g}" + (f"  GAP. {gap}" if gap else figures + " *" * frequent[i].item())
+            )
+        if frequent.any():
+            lines.append(f"* Under action/eps = {RARE}, the noise is too strong for the mean time.")
         lines += [
             f"The cheapest mechanism changes at {self.name} = {p:.5g}." for p in self.switches
         ]
@@ -282,6 +288,7 @@ class Curve:
             rivals=rivals,
             times=None if self.epsilon is None else self.mean_time(dense),
             epsilon=self.epsilon,
+            rare=RARE,
             switches=[(p, self.action(p)) for p in self.switches],
             fields=self.fields,
             starts=self.starts,

@@ -195,13 +195,20 @@ def _exit(
         if not (edge := _edge(search, home, near, guess.passes)):
             return None
         exit = Exit.over(guess.name, home, edge, search.tolerance, guess.absorbing)
-        return replace(exit, images=guess.images)
+        # Shifted copies of a droplet, which the search counts too, merge where it becomes uniform.
+        merged = _is_uniform(search, edge.orbit.states[0]) and not _is_uniform(search, near)
+        return replace(exit, images=1 if merged else guess.images)
     assert level
     search.land.measure_by(iterate.path)
     if level.terminal_condition(search.flow, home.state).needless:
         return None
     problem = ExitProblem(home, home.orbit, level, guess.time_scales, search.tolerance)
     return Exit(guess.name, problem, None, guess.images)
+
+
+def _is_uniform(search: ExitSearch, u: np.ndarray) -> bool:
+    metric = search.flow.metric
+    return bool(np.linalg.norm(metric.moments(u)[1] / metric.scales) < EXITS.flat)
 
 
 def _edge(search: ExitSearch, home: Attractor, near: np.ndarray, passes: bool) -> Edge | None:

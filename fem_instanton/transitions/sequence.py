@@ -56,7 +56,7 @@ class MeshSequence:
         try:
             return self._on_all(stack)
         except OutOfTime:
-            self.supervisor.journal.stage = "the time is up; checking the best path so far"
+            self.supervisor.journal.stage = "out of time, checking the path"
             for so_far, last in reversed(self._so_far):
                 with in_step(comm), enforced(False):
                     found = so_far.best(last) if so_far else None

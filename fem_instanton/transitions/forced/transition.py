@@ -72,7 +72,7 @@ def _found(
             journal.stage = "refining the cheapest path"
             _refine(state, legs, coarse)
         except OutOfTime:
-            journal.stage = "the time is up; checking the best path so far"
+            journal.stage = "out of time, checking the path"
             return _best_so_far(search, legs)
         state.offer(force=True)
         journal.stage = "checking the path"
