@@ -1,6 +1,7 @@
 """A page for each demo, from its docstring, picture and source, and their cards in gallery.md."""
 
 import ast
+import base64
 import json
 import re
 from pathlib import Path
@@ -33,21 +34,32 @@ def script_page(script: Path) -> str:
     return "\n\n".join([*parts, "## Source", fenced(code)])
 
 
+def shown(data: dict, name: str) -> str:
+    """A cell's stored output. A picture is written beside the page."""
+    if "image/png" not in data:
+        return fenced("".join(data["text/plain"]), "text")
+    (PAGES / f"{name}.png").write_bytes(base64.b64decode(data["image/png"]))
+    return f"![The picture that this cell draws]({name}.png)"
+
+
 def notebook_page(notebook: Path) -> str:
     parts = []
     for cell in json.loads(notebook.read_text("utf-8"))["cells"]:
         text = "".join(cell["source"])
         parts.append(fenced(text) if cell["cell_type"] == "code" else text.replace("../docs", ".."))
+        for output in cell.get("outputs", []):
+            if "data" in output:  # and not what was printed
+                parts.append(shown(output["data"], f"{notebook.stem}_{len(parts)}"))
     parts.insert(1, f"Run this page as a notebook: [{notebook.name}](../../demos/{notebook.name}).")
     return "\n\n".join(parts)
 
 
 def write_pages(app: Sphinx) -> None:
+    PAGES.mkdir(exist_ok=True)
+    for old in PAGES.iterdir():
+        old.unlink()
     pages = {file.stem: script_page(file) for file in DEMOS.glob("*.py")}
     pages |= {file.stem: notebook_page(file) for file in DEMOS.glob("*.ipynb")}
-    PAGES.mkdir(exist_ok=True)
-    for old in PAGES.glob("*.md"):
-        old.unlink()
     for name, text in pages.items():
         (PAGES / f"{name}.md").write_text(text + "\n", "utf-8")
 

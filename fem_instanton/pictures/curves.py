@@ -21,6 +21,7 @@ _DECADES = 30  # the ratio of two positive values beyond which their axis is log
 _MEETS = 2  # times its last step: an edge state that is so near the fold runs into it
 _ROUNDING = 1e-9  # by which the cheapest mechanism may differ from the curve itself
 _PLAIN = 0.5  # of the best: a mean that tells the states apart so well is preferred to a spread
+_ABOVE: dict = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4, "frameon": False}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +95,8 @@ def plot_curves(
         for ax in sheet.axes:
             handles, names = ax.get_legend_handles_labels()
             if unique := dict(zip(names, handles)):
-                ax.legend(unique.values(), unique, fontsize="x-small")
+                place = _ABOVE if ax is diagram else {}  # whose branches leave no room
+                ax.legend(unique.values(), unique, fontsize="x-small", **place)
 
 
 def _ordinate(curves: list[Barrier], field: int | None) -> tuple[int, int]:
