@@ -57,6 +57,14 @@ def test_weak_friction_takes_many_swings():
     assert cross(model, [-1, 0], [1, 0]).action == pytest.approx(0.25, rel=5e-3)
 
 
+def test_just_past_a_pitchfork_the_saddle_is_the_one_that_split_off():
+    """On a ring of length 8 the uniform saddle cos u = h has a second unstable mode for h < 0.619."""
+    ring = fi.interval(0, 8, cells=16, periodic=True)
+    result = cross(medium(ring, lambda u: (0.61 - ufl.cos(u)) * ufl.sin(u)), 0, np.pi)
+    assert result.action == pytest.approx(8 * (1 - 0.61) ** 2, rel=5e-3)
+    assert np.ptp(result.legs[0].edge.x.array) > 0.1
+
+
 def test_a_slow_saddle():
     """A kink in the middle of [0, 8] leaves it at a rate of 1e-3. Its energy is 2√2/3."""
     result = cross(medium(fi.interval(0, 8, cells=24), lambda u: u - u**3), -1, 1)

@@ -41,6 +41,7 @@ class MinimumOptions:
     loosest_gradient: float = 1e-2  # relative to the noise, whatever the tolerance
     polish_history: int = 8  # of LMVM on a finer mesh, where memory is short and iterations are few
     newton_tolerance: float = 1e-11  # of a stage; the gradient need not be exact to rounding
+    newton_share: float = 0.01  # of the tolerance: the error of a stage, relative to its news
     astray: float = 50  # times the last action: a path that costs so much on a new grid is lost
     lanczos_steps: int = 16  # which show a negative curvature that matters
     escapes: int = 3  # from stationary paths that are no minimum: one for each symmetry
@@ -54,7 +55,7 @@ class MinimumOptions:
     same_step: float = 0.65  # a step that is so near the best is kept, and with it its error
     regrids: int = 8  # as a finer grid may show a yet sharper path
     halvings: int = 5  # after which the order is evidently not 2
-    implicit_cost: int = 8  # of a step, in linearly implicit ones
+    implicit_cost: int = 4  # of a step, in linearly implicit ones
     implicit_cost_sde: int = 15  # where SNES's overhead is all of it
 
 
@@ -104,6 +105,8 @@ class MinimumAction:
         self._longest = OPTIONS.longest_step / fastest if fastest else np.inf
         sde = flow.discrete.is_sde
         self._implicit_cost = OPTIONS.implicit_cost_sde if sde else OPTIONS.implicit_cost
+        if not flow.discrete.model.forms.constraints.linear:  # then equal steps are implicit too
+            self._implicit_cost = 0
         self._grid_error, self._linear_failed = OPTIONS.grid_error * problem.tolerance, False
 
     def begin(self, T: float | None = None) -> Iterate:
@@ -287,6 +290,8 @@ class MinimumAction:
         sweeps.on_sweep = self.observer.swept
         if sweeps.newton:
             sweeps.newton.c.tolerance = OPTIONS.newton_tolerance
+        if not flow.discrete.is_sde:  # whose stages cost less than SNES's own work
+            sweeps.loosen(OPTIONS.newton_share * problem.tolerance)
         terminal = self.destination.terminal_condition(flow, start)
         terminal.accuracy = min(problem.tolerance, OPTIONS.loosest_gradient)
         flat_gain = OPTIONS.flat_gain * problem.tolerance

@@ -16,7 +16,8 @@ from .saddle import DIRECT, split_fields
 # The ratio of W's diagonal to that of M/dt: below the first, Jacobi needs some 20 iterations,
 # and above the second, multigrid is quicker.
 _MILD, _STIFF = 20, 200
-_INNER = "", "redundant_", "sub_"
+# PETSc takes any pivot under 2e-14 for zero, which a mesh in metres can be full of.
+ANY_PIVOT: Options = {f"{inner}pc_factor_zeropivot": 0 for inner in ("", "redundant_", "sub_")}
 # The most unknowns to factorise, by the mesh's dimension. docs/performance.md has the reasons.
 _LIMITS = {
     "mild": {1: np.inf, 2: 80_000, 3: 4_000},
@@ -121,8 +122,7 @@ def configure(
     limit = _LIMITS[("mild" if stiffness < _MILD else "stiff") if reused else "once"][dim]
     ksp.setOperators(matrix)
     ksp.setTolerances(rtol=1e-12, atol=0, max_it=5000)
-    # PETSc takes any pivot under 2e-14 for zero, which a mesh in metres can be full of.
-    pivots = {f"{ksp.prefix or ''}{inner}pc_factor_zeropivot": 0 for inner in _INNER}
+    pivots = {f"{ksp.prefix or ''}{name}": value for name, value in ANY_PIVOT.items()}
     with petsc_defaults():
         asked = PETSc.Options(ksp.prefix or None)
         pc, method = asked.getString("pc_type", ""), asked.getString("ksp_type", "")
@@ -166,16 +166,20 @@ def inexact_step(
 
 
 def newton_solver(discrete: Discretisation, exact: PETSc.KSP) -> PETSc.KSP | None:
-    """One that is quicker than the Krylov method `exact`, unless options have chosen that.
+    """One that is quicker than `exact`, unless options have chosen that.
 
     Newton's method keeps its matrix for many steps, and needs only a few digits of each.
     """
+    # Pivoting doubles the cost, and only the zero block of a multiplier cannot do without it.
+    pivots = exact.pc.type == "lu" and exact.pc.getFactorSolverType() == "umfpack"
+    needless = pivots and not discrete.model.forms.constraints.multipliers
     with petsc_defaults():
-        if exact.pc.type in ("lu", "redundant", "fieldsplit") or any_given(None, *FAMILIES):
+        direct = exact.pc.type in ("lu", "redundant", "fieldsplit")
+        if (direct and not needless) or any_given(None, *FAMILIES):
             return None
     ksp = PETSc.KSP().create(discrete.comm)
     ksp.setOperators(exact.getOperators()[0])
-    if discrete.mesh.topology.dim == 2 and discrete.unknowns <= _LIMITS["stiff"][2]:
+    if needless or (discrete.mesh.topology.dim == 2 and discrete.unknowns <= _LIMITS["stiff"][2]):
         ksp.setType("preonly")
         if discrete.comm.size > 1:
             factorise_directly(ksp)
@@ -184,6 +188,6 @@ def newton_solver(discrete: Discretisation, exact: PETSc.KSP) -> PETSc.KSP | Non
     else:
         ksp.setTolerances(rtol=1e-3, atol=0, max_it=5000)
         ksp.setPC(exact.pc)
-    with petsc_defaults({"pc_factor_zeropivot": 0}):
+    with petsc_defaults(ANY_PIVOT):
         ksp.setFromOptions()
     return ksp

@@ -78,7 +78,11 @@ class Basins:
         self._wraps = any(flow.discrete.domain.layout.periodic)
 
     def classify(
-        self, u: np.ndarray, patience: int = OPTIONS.patience, share: float = 0.0
+        self,
+        u: np.ndarray,
+        patience: int = OPTIONS.patience,
+        share: float = 0.0,
+        still: float = 0.0,
     ) -> Classification:
         """Run for up to `patience` segments, or until a `share` of the way to rest is left."""
         found, flow, metric, moments = Classification(), self.flow, self.flow.metric, []
@@ -88,7 +92,7 @@ class Basins:
         if len(self.known) > 1:
             next_newton, next_test = OPTIONS.late_newton, OPTIONS.late_test
         time, radii = 0.0, [_radius(metric.peak(u - a.state), share) for a in self.known]
-        for count, segment in enumerate(itertools.islice(flow.run(u), patience)):
+        for count, segment in enumerate(itertools.islice(flow.run(u, still), patience)):
             found.segments.append(segment if count < kept_whole else _thinned(segment))
             first, last = segment.orbit.states[[0, -1]]
             if metric.peak(last - u) > OPTIONS.escape:

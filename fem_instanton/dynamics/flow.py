@@ -20,7 +20,9 @@ from .orbits import Orbit
 
 _FEW_UNKNOWNS = 5000  # below which factorisations take too little memory to be rationed
 _KEPT_SMALL, _KEPT_LARGE = 40, 5  # factorisations: for every level of a run, or its neighbours
-_NEWTON_TOLERANCE = 1e-9  # no derivative is taken, so the stages need not be exact
+_NEWTON_TOLERANCE = 1e-9  # no derivative is taken, so the stages need not be exact,
+_NEWTON_SHARE = 2e-3  # and may be off by this share of their motion, about as the scheme is
+_CONTRACTION = 0.3  # Newton's method needs few digits, so an old matrix serves it for long
 _DOUBLING = 1.5  # the error of a step, over its gap to one of twice the length, with a margin
 _LONGEST_RUN = 10_000  # segments
 
@@ -68,7 +70,9 @@ class Flow:
     def _new_sweeps(self, level: int | None, steps: int) -> Sweeps:
         sweeps = Sweeps(self.template if level is None else self._stepper(level), self.about, steps)
         if sweeps.newton:
-            sweeps.newton.c.tolerance = _NEWTON_TOLERANCE
+            newton = sweeps.newton.c
+            newton.tolerance, newton.share = _NEWTON_TOLERANCE, _NEWTON_SHARE
+            newton.contraction = _CONTRACTION
         return sweeps
 
     def advance(self, u: np.ndarray, size: StepSize, steps: int | None = None) -> Orbit | None:
@@ -80,10 +84,10 @@ class Flow:
             return None
         return Orbit(sweeps.times, sweeps.path.copy())
 
-    def _errors(self, orbit: Orbit, size: StepSize) -> tuple[float, float]:
+    def _errors(self, orbit: Orbit, size: StepSize, still: float) -> tuple[float, float]:
         """How far the scheme is off, and how rough the steps are, both relative to the motion."""
         norm, moves = self.metric.norm, np.diff(orbit.states, axis=0)
-        motion = norm(moves).mean() + self.options.still
+        motion = norm(moves).mean() + max(still, self.options.still)
         roughness = float(norm(np.diff(moves, 2, axis=0)).mean() / motion)
         if size.implicit or roughness > self.options.accuracy:
             return roughness, roughness
@@ -93,8 +97,11 @@ class Flow:
         gap = np.inf if double is None else float(norm(double.states[-1] - last) / motion)
         return max(roughness, _DOUBLING * gap), roughness
 
-    def run(self, u: np.ndarray) -> Iterator[Segment]:
-        """Segments without end, unless the run blows up."""
+    def run(self, u: np.ndarray, still: float = 0.0) -> Iterator[Segment]:
+        """Segments without end, unless the run blows up.
+
+        What moves by less than `still` in a step is not resolved, and the scheme damps it.
+        """
         options, controller = self.options, StepController(self.first, self.options)
         u, time = self.project(u), 0.0
         # A run also stalls where the model ends, as at the root of a negative number.
@@ -102,7 +109,7 @@ class Flow:
             if self.dt(size) <= options.stalled * time:
                 return
             orbit = self.advance(u, size)
-            error, roughness = self._errors(orbit, size) if orbit else (np.inf, np.inf)
+            error, roughness = self._errors(orbit, size, still) if orbit else (np.inf, np.inf)
             if orbit is None or not error <= options.accuracy:
                 controller.reject(error)
                 continue

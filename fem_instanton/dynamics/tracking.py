@@ -29,6 +29,8 @@ class TrackingOptions:
     merged: float = 1e-6  # of `parted`: such a pair lies on one side
     widenings: tuple[int, ...] = (4, 16)  # of a pair that other steps have put on one side
     split: float = 0.51  # off the middle, which a symmetry would put on the boundary
+    still: float = 0.02  # of a pair's width: runs between the two need not resolve so small a step
+    transient: int = 12  # segments, in which a rough state has become smooth
     returned: float = 0.02  # of its way: a run with so little left is home
     near: float = (
         4  # an edge within 1/this of an attractor makes all distances shrink with its own,
@@ -40,6 +42,7 @@ class TrackingOptions:
     unstable: float = 1e-3  # of the first rate: a second one above this leads on along the boundary
     slow_drift: float = 0.03  # but up to this it is a droplet's drift, and the saddle counts too
     aside: float = 0.15  # the step along such a second direction, which must clear `parted`
+    branch_steps: tuple[float, ...] = (0.1, 0.3)  # along a slow one, for Newton's method to try
     tries: int = 5  # brackets to follow from one, as each saddle of higher index gives two
     edges: int = 3  # that one bracket may lead to
     cycle_closure: float = 1e-2  # of its size: the wobble of the pair's middle
@@ -63,8 +66,9 @@ class EdgeTracker:
         self.basins, self.home, self.known = basins, home, known
         self.flow, self.metric = basins.flow, basins.flow.metric
 
-    def returns(self, u: np.ndarray) -> bool:
-        return self.basins.classify(u, share=OPTIONS.returned).attractor is self.home
+    def returns(self, u: np.ndarray, among: Bracket | None = None) -> bool:
+        """A state `among` the two of a bracket needs a run only as exact as that is wide."""
+        return self._classified(u, among).attractor is self.home
 
     def meets(self, u: np.ndarray) -> bool:
         """Whether `u` is at a known edge."""
@@ -82,11 +86,10 @@ class EdgeTracker:
         return Bracket(self.home.state, middle)
 
     def narrowed(self, bracket: Bracket, width: float = OPTIONS.close) -> Bracket:
-        inside, outside = bracket.inside, bracket.outside
-        while self.metric.peak(inside - outside) > width * self._reach(outside):
-            middle = (1 - OPTIONS.split) * inside + OPTIONS.split * outside
-            inside, outside = (middle, outside) if self.returns(middle) else (inside, middle)
-        return Bracket(inside, outside)
+        while self._is_wider(bracket, width):
+            side = "inside" if self.returns(middle := _middle(bracket), bracket) else "outside"
+            bracket = replace(bracket, **{side: middle})
+        return bracket
 
     def edges(self, bracket: Bracket, rounds: int = OPTIONS.rounds) -> list[Edge]:
         """Those that `bracket` leads to."""
@@ -99,7 +102,7 @@ class EdgeTracker:
             if isinstance(end, Edge):
                 found.append(end)
             elif end:
-                if edge := self.at_saddle(end):
+                if edge := self.at_saddle(end := self._bifurcated(end)):
                     found.append(edge)
                     self.known = [*self.known, edge]
                 if end.second_rate > OPTIONS.unstable:
@@ -146,6 +149,38 @@ class EdgeTracker:
         )
         return 2 * float(dt), 2 * float(linear)  # twice the step was tried, and was stable
 
+    def _classified(self, u: np.ndarray, among: Bracket | None) -> Classification:
+        return self.basins.classify(u, share=OPTIONS.returned, still=self._still(among))
+
+    def _still(self, pair: Bracket | None) -> float:
+        return OPTIONS.still * float(self.metric.norm(pair.outside - pair.inside)) if pair else 0.0
+
+    def _is_wider(self, pair: Bracket, width: float) -> bool:
+        return self.metric.peak(pair.inside - pair.outside) > width * self._reach(pair.outside)
+
+    def _approached(self, pair: Bracket) -> Bracket:
+        """Narrowed until it can be followed, by the nearest states of its two sides' runs.
+
+        Those have shed the quick transient of a rough state, which later runs are then spared.
+        """
+        sides = [pair.inside[None], pair.outside[None]]
+        while self._is_wider(pair, OPTIONS.parted):
+            run = self._classified(middle := _middle(pair), pair)
+            early = Orbit.joined(
+                [segment.orbit for segment in run.segments[: OPTIONS.transient]]
+                or [Orbit.resting(middle)]
+            )
+            states = early.states[:: OPTIONS.stride]
+            # Further on, two runs may meet at a part of the boundary that leads to another edge.
+            near = self.metric.norm(states - middle) <= self.metric.norm(pair.outside - middle)
+            near[0] = True
+            sides[run.attractor is not self.home] = states[np.minimum.accumulate(near)]
+            gaps = np.array([self.metric.norm(sides[1] - state) for state in sides[0]])
+            nearest = np.unravel_index(gaps.argmin(), gaps.shape)
+            sides = [side[first:] for side, first in zip(sides, nearest)]
+            pair = Bracket(sides[0][0], sides[1][0])
+        return pair
+
     def _reach(self, u: np.ndarray) -> float:
         """Where the edge is close to an attractor, all that is small must be smaller."""
         others = (a for a in self.basins.known if a.at_rest)
@@ -155,6 +190,7 @@ class EdgeTracker:
     def _track(self, bracket: Bracket, rounds: int) -> Edge | Saddle | None:
         """None if the boundary is lost, or leads to a known edge."""
         parts, rates, tried, metric = [], [], None, self.metric
+        bracket = self._approached(bracket) if self.home.recurs else bracket
         for _ in range(rounds):
             close = self.narrowed(bracket)
             if not (followed := self._follow(close)):
@@ -197,8 +233,8 @@ class EdgeTracker:
     ) -> tuple[Orbit, Bracket] | None:
         """Run a pair until it parts. Gives the run between them, and the pair at its end."""
         parts, outside = [], self.flow.project(close.outside)
-        parted = width * self._reach(outside)
-        for segment in itertools.islice(self.flow.run(close.inside), OPTIONS.segments):
+        parted, run = width * self._reach(outside), self.flow.run(close.inside, self._still(close))
+        for segment in itertools.islice(run, OPTIONS.segments):
             one, other = segment.orbit, self.flow.advance(outside, segment.size)
             if other is None:
                 return None
@@ -220,7 +256,17 @@ class EdgeTracker:
         return None
 
     def _straddles(self, pair: Bracket) -> bool:
-        return self.returns(pair.inside) and not self.returns(pair.outside)
+        return self.returns(pair.inside, pair) and not self.returns(pair.outside, pair)
+
+    def _bifurcated(self, saddle: Saddle) -> Saddle:
+        """Just past a pitchfork, the saddle that has split off, as runs take too long to get there."""
+        if OPTIONS.unstable < saddle.second_rate <= OPTIONS.slow_drift:
+            for step in OPTIONS.branch_steps:
+                near = saddle.state + step * saddle.direction(self.metric, 1)
+                other = self.basins.rest_near(near, step)
+                if isinstance(other, Saddle) and other.second_rate < OPTIONS.unstable:
+                    return other
+        return saddle
 
     def _downhill(self, saddle: Saddle, outside: np.ndarray) -> list[Bracket]:
         """On both sides along the boundary: the unstable direction less like the way out."""
@@ -239,3 +285,7 @@ class EdgeTracker:
         far = int(np.flatnonzero(gaps >= OPTIONS.arrived * gaps.max())[-1])
         last = min(stride * (far + 1), len(run.times) - 1)
         return TimeScales(float(run.times[last]), *self.steps(back.segments), last)
+
+
+def _middle(pair: Bracket) -> np.ndarray:
+    return (1 - OPTIONS.split) * pair.inside + OPTIONS.split * pair.outside

@@ -108,6 +108,12 @@ def check_limits(comm: Comm) -> None:
     _raise_together(comm, OutOfTime() if now > limits.deadline else stop)
 
 
+def spare_memory(comm: Comm) -> float:
+    """The bytes that each rank may yet take. Collective."""
+    taken, allowed = (_limits.get() or _Limits(math.inf, math.inf, sharers=comm.size)).memory()
+    return comm.allreduce(max(allowed - taken, 0), MPI.MIN)
+
+
 def history_within_limits(
     comm: Comm, steps: int, size: int, controls: int, wanted: int, lean: bool
 ) -> int:

@@ -1,6 +1,7 @@
 """The SNES and the matrix with which `newton.c` solves the stages of the fully implicit scheme."""
 
 import ctypes
+import itertools
 
 import numpy as np
 from petsc4py import PETSc
@@ -8,13 +9,15 @@ from petsc4py import PETSc
 from ..algebra.direct import reserve_workspace
 from ..algebra.lowrank import sparse_part
 from ..algebra.solvers import configure_step, newton_solver
-from ..domains.fields import global_indices
 from ..runtime.errors import InputError
 from ..runtime.options import petsc_defaults
 from ..runtime.upstream import FULL_NEWTON_STEP, petsc_function
+from .factors import stage_matrix
 from .kernels import Kernel
-from .native import LowRank, Operator, handle, loop, pointer
+from .native import CData, LowRank, Operator, handle, loop, pointer
 from .stepper import Stepper
+
+_SERIALS = itertools.count(1)
 
 
 class ImplicitStages:
@@ -28,25 +31,24 @@ class ImplicitStages:
     ) -> None:
         discrete, ffi = stepper.discrete, loop().ffi
         self._alive: list[object] = [jacobian, factors]
-        self.matrix, entries, masses = self._matrix(stepper, jacobian)
+        self._stepper, masses = stepper, stepper.mass.getValuesCSR()[2]
+        self.matrix, entries = stage_matrix(discrete, stepper.mass, jacobian.rows)
         self.snes = PETSc.SNES().create(discrete.comm)
-        self.ksp = self._configure(stepper, about)
+        exact = self._configure(stepper, about)
         unknown, residual = self.matrix.createVecs()
-        solvers = {
-            "solve": Operator("KSPSolve", self.ksp, self.matrix),
-            "solve_transpose": Operator("KSPSolveTranspose", self.ksp, self.matrix),
-            "rough": Operator("KSPSolve", self.snes.ksp, self.matrix),
-        }
-        arrays = {name: np.zeros(discrete.size) for name in ("base", "increment", "previous")}
-        arrays |= {"entries": entries, "mass": masses, "field_of": discrete.field_of}
+        arrays = {name: np.zeros(discrete.size) for name in ("base", "trial", "solution", "news")}
+        arrays |= {"entries": np.ones(entries), "mass": masses, "field_of": discrete.field_of}
         arrays["changes"] = np.zeros(discrete.count)
-        self._alive += [unknown, residual, solvers, arrays]
+        self._alive += [unknown, residual, arrays]
         self.c = ffi.new(
             "Newton *",
             {
                 "snes": handle(self.snes),
-                "matrix": handle(self.matrix),
                 "unknown": handle(unknown),
+                "exact": self._factors(exact),
+                "shared": self._factors(newton_solver(discrete, exact) or exact),
+                "kept": stepper.kept.c,
+                "serial": next(_SERIALS),
                 "jacobian": jacobian.c,
                 "cell_entries": sum(dofs.size * dofs.shape[1] for dofs in jacobian.rows),
                 "mass_entries": len(masses),
@@ -55,49 +57,37 @@ class ImplicitStages:
                 # A factorisation costs little in 1D, and many iterations' worth in 2D.
                 "contraction": 0.01 if discrete.mesh.topology.dim == 1 else 0.1,
                 **{name: pointer(array) for name, array in arrays.items()},
-                **{name: operator.c[0] for name, operator in solvers.items()},
             },
         )
-        self._call("SNESSetFunction", [self.snes, residual], "newton_residual")
-        self._call("SNESSetJacobian", [self.snes, self.matrix, self.matrix], "newton_jacobian")
-        self._call("SNESSetConvergenceTest", [self.snes], "newton_test", 0)
+        self.snes.setKSP(shell := PETSc.KSP().create(discrete.comm))
+        shell.setType("preonly")
+        shell.pc.setType("shell")
+        lib = loop().lib
+        for name, arguments in {
+            "SNESSetFunction": [self.snes, residual, "newton_residual", self.c],
+            "SNESSetJacobian": [self.snes, self.matrix, self.matrix, "newton_jacobian", self.c],
+            "SNESSetConvergenceTest": [self.snes, "newton_test", self.c, ffi.NULL],
+            "PCShellSetContext": [shell.pc, self.c],
+            "PCShellSetApply": [shell.pc, "newton_step"],
+        }.items():
+            _call(name, [ffi.addressof(lib, a) if isinstance(a, str) else a for a in arguments])
         if factors:
             terms = LowRank(len(factors) // 2, discrete.size, [factor.c for factor in factors])
             self._alive.append(terms)
             self.c.low_rank = terms.c
-            self._call("SNESLineSearchSetPreCheck", [self.snes.getLineSearch()], "newton_step")
 
-    def _call(self, name: str, objects: list[PETSc.Object], callback: str, *last: int) -> None:
-        """Hand SNES a callback in C, for which petsc4py has no way."""
-        ffi = loop().ffi
-        pointers = ffi.addressof(loop().lib, callback), self.c
-        addresses = [o.handle for o in objects]
-        addresses += [*(int(ffi.cast("uintptr_t", p)) for p in pointers), *last]
-        if code := petsc_function(name)(*map(ctypes.c_void_p, addresses)):
-            raise PETSc.Error(code)
+    def keep_factors(self, steps: int) -> None:
+        """Let each of so many steps have its own, as far as the memory allows. Collective."""
+        if not self.c.low_rank:  # whose solves hold for one matrix alone
+            self.c.kept_count = self._stepper.kept.provide(steps, self.matrix)
 
-    def _matrix(
-        self, stepper: Stepper, jacobian: Kernel
-    ) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
-        """A matrix that sums a list of entries: the cells', the mass's and the Dirichlet ones."""
-        discrete = stepper.discrete
-        numbers, (first, _) = global_indices(discrete.space), stepper.mass.getOwnershipRange()
-        starts, columns, masses = stepper.mass.getValuesCSR()
-        rows = [np.repeat(numbers[dofs], dofs.shape[1], axis=1).ravel() for dofs in jacobian.rows]
-        rows.append(first + np.repeat(np.arange(discrete.owned), np.diff(starts)))
-        across = [np.tile(numbers[dofs], dofs.shape[1]).ravel() for dofs in jacobian.rows]
-        i, j = np.concatenate(rows), np.concatenate([*across, columns])
-        fixed = numbers[discrete.fixed[discrete.fixed < discrete.owned]]
-        everywhere = np.concatenate(discrete.comm.allgather(fixed))  # a row reaches past the ghosts
-        i[np.isin(i, everywhere) | np.isin(j, everywhere)] = -1  # which PETSc skips
-        matrix = PETSc.Mat().create(discrete.comm)
-        matrix.setSizes(stepper.mass.sizes)
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(*(np.append(k, fixed).astype(PETSc.IntType) for k in (i, j)))
-        return matrix, np.ones(len(i) + len(fixed)), masses
+    def _factors(self, ksp: PETSc.KSP) -> dict[str, CData]:
+        there, back = (Operator(n, ksp, self.matrix) for n in ("KSPSolve", "KSPSolveTranspose"))
+        self._alive += [there, back]
+        return {"solve": there.c[0], "solve_transpose": back.c[0], "matrix": handle(self.matrix)}
 
     def _configure(self, stepper: Stepper, about: np.ndarray) -> PETSc.KSP:
-        """Choose the linear solvers on the matrix of a typical stage; return the derivatives'."""
+        """Choose the linear solvers on the matrix of a typical stage; return the exact one."""
         discrete, snes = stepper.discrete, self.snes
         typical = sparse_part(stepper.step_matrix(about))
         discrete.constrain(typical)
@@ -117,6 +107,14 @@ class ImplicitStages:
             exact.reset()
         exact.setOperators(self.matrix)
         reserve_workspace(exact)
-        if rough := newton_solver(discrete, exact):
-            snes.setKSP(rough)
         return exact
+
+
+def _call(name: str, arguments: list[PETSc.Object | CData]) -> None:
+    """Hand PETSc a callback in C, for which petsc4py has no way."""
+    cast = loop().ffi.cast
+    addresses = [
+        a.handle if isinstance(a, PETSc.Object) else int(cast("uintptr_t", a)) for a in arguments
+    ]
+    if code := petsc_function(name)(*map(ctypes.c_void_p, addresses)):
+        raise PETSc.Error(code)

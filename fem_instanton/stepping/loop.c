@@ -7,8 +7,8 @@ static int solve(const Stepper *s, const Sweep *sweep, int transpose, int n, int
   const Operator *op = transpose ? &s->solve_transpose : &s->solve;
   LowRank *terms = sweep->newton ? sweep->newton->low_rank : s->low_rank;
   if (sweep->newton) {
-    op = transpose ? &sweep->newton->solve_transpose : &sweep->newton->solve;
-    TRY(linearise(s, sweep, n, i));
+    op = transpose ? &sweep->newton->exact.solve_transpose : &sweep->newton->exact.solve;
+    TRY(linearise(s, sweep, n, i, &sweep->newton->exact));
   }
   if (given) {
     double *pull = s->work + 3 * s->size;
@@ -46,8 +46,8 @@ static int step_forward(const Stepper *s, const Sweep *sweep, int n) {
     if (i) add(size, y, u, s->a, k[0]);
     else if (s->d) memcpy(y, u, size * sizeof *y);
     const double *given = sweep->boundary ? sweep->boundary + (2L * n + i) * s->fixed_count : NULL;
-    if (sweep->newton && sweep->nonlinear) {
-      TRY(newton(s, sweep, n, i, given, k[i]) || halo(s, k[i], 0));
+    if (sweep->newton && (sweep->nonlinear || sweep->newton->share)) {
+      TRY(newton(s, sweep, n, i, given, NULL, k[i]));
     } else {
       TRY(residual(s, sweep, n, i, r));
       if (i && s->c) {
@@ -73,17 +73,21 @@ static int step_backward(const Stepper *s, const Sweep *sweep, int n, double *p)
   for (int j = 0; j < s->noise_count; j++) zero(s->noises[j].size, s->noises[j].work);
   for (int i = 1; i >= 0; i--) {
     double *multiplier = row(sweep->tape, n, i);
-    if (s->d && sweep->inhomogeneous) {
-      zero(size, multiplier);
-      TRY(residual(s, sweep, n, i, r));
-      add(owned, k[i], k[i], s->d, r);
+    if (sweep->newton && sweep->newton->share) {
+      TRY(newton(s, sweep, n, i, NULL, k[i], multiplier));
+    } else {
+      if (s->d && sweep->inhomogeneous) {
+        zero(size, multiplier);
+        TRY(residual(s, sweep, n, i, r));
+        add(owned, k[i], k[i], s->d, r);
+      }
+      TRY(solve(s, sweep, 1, n, i, NULL, k[i], multiplier));
     }
-    TRY(solve(s, sweep, 1, n, i, NULL, k[i], multiplier));
     TRY(residual(s, sweep, n, i, r));
     add(owned, p, p, 1, r);
     if (i) add(owned, k[0], k[0], s->a, r);
     if (i && s->c) {
-      TRY(apply(s, &s->mass, multiplier, ml));
+      TRY(apply(s, &s->mass_transpose, multiplier, ml));
       add(owned, k[0], k[0], s->c / sweep->dts[n], ml);
     }
     for (int j = 0; j < s->noise_count; j++)

@@ -52,7 +52,7 @@ typedef struct { void *function, *object, *in, *out, *reason; } Operator;
 /* PETSc's entry points. They are looked up at run time, so no headers are needed. */
 typedef struct {
   void *place, *reset, *ghost_begin, *ghost_end, *sum, *read, *restore_read, *write, *restore_write;
-  void *set_values, *snes_solve, *snes_reason;
+  void *set_values, *snes_solve, *snes_reason, *shell_context, *pc_reuse, *pc_set_up;
 } Petsc;
 
 /* Maps the `count` controls at `offset` in a step to the `size` local values of one noise, of which
@@ -70,7 +70,7 @@ typedef struct {
   long owned, size, controls;
   int *fixed, fixed_count; /* Dirichlet dofs */
   double a, b[2], c, d, nodes[2];
-  Operator mass, solve, solve_transpose;
+  Operator mass, mass_transpose, solve, solve_transpose;
   Operator lift; /* the product with W before its Dirichlet rows and columns are cleared */
   LowRank *low_rank; /* or NULL */
   Noise *noises;
@@ -80,21 +80,37 @@ typedef struct {
 
 struct Sweep;
 
+/* A solver with a stage's matrix, as that was at some earlier time. */
+typedef struct {
+  Operator solve, solve_transpose;
+  void *matrix;
+  void *kept; /* the PC, if it keeps its factors when the matrix changes */
+  double dt;  /* that of the matrix, or 0 if a new one is due */
+  long owner; /* the `serial` of the last to use it */
+} Factors;
+
 /* The solver of a fully implicit scheme's stages, and the stage that it is at. */
 typedef struct {
-  void *snes, *matrix, *unknown;
-  Operator solve, solve_transpose;
-  Operator rough; /* SNES's own solve */
+  void *snes, *unknown;
+  Factors exact, shared; /* the second may be rougher, and quicker */
+  Factors *kept;         /* one for each of the first `kept_count` steps */
+  int kept_count;
+  long serial;
   Form *jacobian;
   LowRank *low_rank; /* or NULL */
   double *entries, *mass; /* the matrix's: of all cells, then of the mass, then the Dirichlet ones */
   long cell_entries, mass_entries;
   int fields, *field_of;
   double tolerance, contraction; /* the error to allow, and the rate that asks for a new matrix */
+  double share; /* of a solution's news, which may be allowed too; derivatives are then iterated */
   const Stepper *stepper;
   const struct Sweep *sweep;
-  int step, stage, careful, stale, fresh;
-  double dt, *base, *increment, *previous, *changes;
+  Factors *factors;
+  const double *rhs; /* of a backward stage, or NULL */
+  int step, stage, careful, fresh, converged;
+  double rate, span, first_residual; /* the contraction to expect; what the solution scales with */
+  double *guess, *news;              /* an earlier sweep's solution, or NULL; and the change of it */
+  double *base, *trial, *solution, *changes;
 } Newton;
 
 /* Coordinates in which the unknown is theta times `scale`, and the noise is sigma* theta. */
@@ -124,15 +140,16 @@ typedef struct Sweep {
   double *gain, *covector, *level;
   Theta *theta;
   Newton *newton; /* replaces the constant W */
+  double *guesses; /* its solutions in an earlier sweep, or NULL; backward: receives the new ones */
   int nonlinear;  /* forward: the form is the model's own, and not its tangent */
 } Sweep;
 
 void assemble(const Form *form, long step, int stage, double time, double *out);
 int colour(const Stepper *s, int noise, double *z, double *values, int transpose);
 int halo(const Stepper *s, double *values, int reverse);
-int newton_residual(void *snes, void *increment, void *out, void *context);
-int newton_jacobian(void *snes, void *increment, void *matrix, void *factored, void *context);
-int newton_step(void *search, void *increment, void *step, void *changed, void *context);
+int newton_residual(void *snes, void *unknown, void *out, void *context);
+int newton_jacobian(void *snes, void *unknown, void *matrix, void *factored, void *context);
+int newton_step(void *pc, void *in, void *out);
 int newton_test(void *snes, long its, double xnorm, double ynorm, double fnorm, int *reason, void *context);
 
 /* Both return 0, or 1 + the step at which a solve failed. */

@@ -1,16 +1,23 @@
 /* The stages of the fully implicit scheme: SNES's callbacks, and the Jacobian that they assemble.
-   The unknown is the increment K, with the residual M K / dt - F(Y0 + d K). */
+   Forward, the unknown is the increment K, with the residual M K / dt - F(Y0 + d K).
+   Backward, it is the multiplier L, with the residual (M / dt - d F')^T L - rhs. */
 
-/* Assembles M / dt - d F' at the stage's state. The solver refactorises at its next use. */
-static int linearise(const Stepper *s, const Sweep *sweep, int n, int i) {
+static void *shell_context; /* PCShellGetContext, which a callback needs before it has a context */
+
+/* Assembles M / dt - d F' at the stage's state, for the factors `f`. */
+static int linearise(const Stepper *s, const Sweep *sweep, int n, int i, Factors *f) {
+  typedef int (*Reuse)(void *, int);
   Newton *it = sweep->newton;
   zero(it->cell_entries, it->entries);
   element_tensors(it->jacobian, n, i, when(s, sweep, n, i), it->entries);
   for (long k = 0; k < it->cell_entries; k++) it->entries[k] *= -s->d;
   for (long k = 0; k < it->mass_entries; k++) it->entries[it->cell_entries + k] = it->mass[k] / sweep->dts[n];
-  it->dt = sweep->dts[n];
+  f->dt = sweep->dts[n];
   TRY(assemble_terms(s, it->low_rank, n, i, when(s, sweep, n, i)));
-  return ((int (*)(void *, double *, int))s->petsc.set_values)(it->matrix, it->entries, 1);
+  TRY(((int (*)(void *, double *, int))s->petsc.set_values)(f->matrix, it->entries, 1));
+  /* Any other solver refactorises at its next use. This one's matrix will be another by then. */
+  return f->kept && (((Reuse)s->petsc.pc_reuse)(f->kept, 0) || ((int (*)(void *))s->petsc.pc_set_up)(f->kept) ||
+                     ((Reuse)s->petsc.pc_reuse)(f->kept, 1));
 }
 
 static int copy_from(const Stepper *s, void *vec, double *out) {
@@ -20,108 +27,160 @@ static int copy_from(const Stepper *s, void *vec, double *out) {
   return ((int (*)(void *, double **))s->petsc.restore_read)(vec, &values);
 }
 
-/* Puts the stage's state for the increment `vec` on the tape. */
-static int load(Newton *it, void *vec) {
-  const Stepper *s = it->stepper;
-  double *y = row(it->sweep->tape, it->step, it->stage + 1);
-  TRY(copy_from(s, vec, it->increment));
-  add(s->owned, y, it->base, s->d, it->increment);
-  return halo(s, y, 0);
+static int copy_to(const Stepper *s, const double *in, void *vec) {
+  double *values;
+  TRY(((int (*)(void *, double **))s->petsc.write)(vec, &values));
+  memcpy(values, in, s->owned * sizeof *in);
+  return ((int (*)(void *, double **))s->petsc.restore_write)(vec, &values);
 }
 
-int newton_residual(void *snes, void *increment, void *out, void *context) {
+/* The row of the tape that the stage's forms read. */
+static double *stage_row(const Newton *it) { return row(it->sweep->tape, it->step, it->stage + !it->rhs); }
+
+/* Puts what the unknown `vec` stands for on the tape. */
+static int load(Newton *it, void *vec) {
+  const Stepper *s = it->stepper;
+  TRY(copy_from(s, vec, it->trial));
+  add(s->owned, stage_row(it), it->base, it->rhs ? 1 : s->d, it->trial);
+  return halo(s, stage_row(it), 0);
+}
+
+int newton_residual(void *snes, void *unknown, void *out, void *context) {
   Newton *it = context;
   const Stepper *s = it->stepper;
-  double *r = s->work, *mk = r + 3 * s->size, *values;
-  TRY(load(it, increment) || residual(s, it->sweep, it->step, it->stage, r));
-  TRY(apply(s, &s->mass, it->increment, mk));
-  TRY(((int (*)(void *, double **))s->petsc.write)(out, &values));
-  for (long k = 0; k < s->owned; k++) values[k] = mk[k] / it->sweep->dts[it->step] - r[k];
-  for (int k = 0; k < s->fixed_count; k++)
-    if (s->fixed[k] < s->owned) values[s->fixed[k]] = 0;
-  return ((int (*)(void *, double **))s->petsc.restore_write)(out, &values);
+  double *r = s->work, *mk = r + 3 * s->size;
+  if (it->converged) { /* SNES asks once more after the last step, which would double a short solve */
+    zero(s->owned, r);
+    return copy_to(s, r, out);
+  }
+  TRY(load(it, unknown) || residual(s, it->sweep, it->step, it->stage, r));
+  TRY(apply(s, it->rhs ? &s->mass_transpose : &s->mass, it->trial, mk));
+  if (it->rhs) add(s->owned, r, it->rhs, s->d, r);
+  for (long k = 0; k < s->owned; k++) r[k] = mk[k] / it->sweep->dts[it->step] - r[k];
+  for (int k = 0; k < s->fixed_count; k++) r[s->fixed[k]] = 0;
+  return copy_to(s, r, out);
 }
 
 /* An old factorisation serves for as long as it converges quickly. */
-int newton_jacobian(void *snes, void *increment, void *matrix, void *factored, void *context) {
+int newton_jacobian(void *snes, void *unknown, void *matrix, void *factored, void *context) {
   Newton *it = context;
-  it->fresh = it->stale;
-  return it->stale && (load(it, increment) || linearise(it->stepper, it->sweep, it->step, it->stage));
+  if (it->factors->dt) return 0;
+  it->fresh = 1;
+  return load(it, unknown) || linearise(it->stepper, it->sweep, it->step, it->stage, it->factors);
 }
 
-/* SNES has solved with the sparse part alone. This amends its step before the line search. */
-int newton_step(void *search, void *increment, void *step, void *changed, void *context) {
-  Newton *it = context;
+/* Decides whether `step` is the last. It judges each field by its own size, as their units differ. */
+static int judge(Newton *it, const double *step) {
   const Stepper *s = it->stepper;
-  double *x = it->low_rank->work + s->size, *values;
-  TRY(copy_from(s, step, x));
-  const int failed = amend(s, it->low_rank, &it->rough, 0, x);
-  TRY(((int (*)(void *, double **))s->petsc.write)(step, &values));
-  for (long k = 0; k < s->owned; k++) values[k] = failed ? NAN : x[k]; /* which fails the stage */
-  return ((int (*)(void *, double **))s->petsc.restore_write)(step, &values);
-}
+  const double *y = stage_row(it), weight = it->rhs ? 1 : s->d;
+  enum { CHANGE, SIZE, WHOLE, NEWS, SUMS };
+  double sums[it->fields][SUMS], largest = 0, slowest = 0, rate = 0;
 
-/* Judges each field by its own size, as their units differ. */
-int newton_test(void *snes, long its, double xnorm, double ynorm, double fnorm, int *reason, void *context) {
-  enum { ITERATING = 0, CONVERGED = 4, DIVERGED = -4 };
-  Newton *it = context;
-  const Stepper *s = it->stepper;
-  const double *y = row(it->sweep->tape, it->step, it->stage + 1);
-  double changes[it->fields], sizes[it->fields], largest = 0, slowest = 0;
-  *reason = !(fnorm < 1e300) ? DIVERGED : fnorm == 0 ? CONVERGED : ITERATING;
-  if (*reason) return 0;
-
-  for (int f = 0; f < it->fields; f++) changes[f] = sizes[f] = 0;
+  zero(it->fields * SUMS, *sums);
   for (long k = 0; k < s->owned; k++) {
-    const double change = s->d * (it->increment[k] - it->previous[k]);
-    changes[it->field_of[k]] += change * change, sizes[it->field_of[k]] += y[k] * y[k];
-    it->previous[k] = it->increment[k];
-  }
-  if ((int)its == 0) {
-    zero(it->fields, it->changes);
-    return 0;
+    const double next = it->trial[k] - step[k], news = next - (it->guess ? it->guess[k] : 0);
+    const double terms[SUMS] = {weight * step[k], y[k] - weight * step[k], weight * next, weight * news};
+    for (int j = 0; j < SUMS; j++) sums[it->field_of[k]][j] += terms[j] * terms[j];
   }
   for (int f = 0; f < it->fields; f++) {
-    TRY(total(s, changes + f) || total(s, sizes + f));
-    changes[f] = sqrt(changes[f]), sizes[f] = sqrt(sizes[f]), largest = fmax(largest, sizes[f]);
+    for (int j = 0; j < (it->share ? SUMS : WHOLE); j++) {
+      TRY(total(s, sums[f] + j));
+      sums[f][j] = sqrt(sums[f][j]);
+    }
+    largest = fmax(largest, sums[f][SIZE]);
   }
-  *reason = CONVERGED;
+  it->converged = 1;
   for (int f = 0; f < it->fields; f++) {
-    if (it->changes[f] < 0) continue; /* at its rounding error */
-    const double ratio = it->changes[f] ? changes[f] / it->changes[f] : 1;
-    const int stuck = it->changes[f] && ratio > 0.9;
-    if (stuck && changes[f] <= fmax(it->fresh ? 1e-7 * sizes[f] : 0, 1e-13 * largest)) {
+    const double change = sums[f][CHANGE], size = sums[f][SIZE], last = it->changes[f];
+    if (!(change < 1e300)) it->converged = 0;
+    if (last < 0) continue; /* at its rounding error */
+    const double ratio = last ? change / last : it->share ? it->rate : 1;
+    if (last && ratio > 0.9 && change <= fmax(it->fresh ? 1e-7 * size : 0, 1e-13 * largest)) {
       it->changes[f] = -1;
       continue;
     }
-    if (changes[f] * fmin(ratio, 1) > it->tolerance * sizes[f]) {
-      *reason = ITERATING;
-      if (it->changes[f]) slowest = fmax(slowest, ratio);
+    const double allowed = fmax(it->tolerance * size, it->share * fmin(sums[f][WHOLE], sums[f][NEWS]));
+    if (last > allowed) rate = fmax(rate, ratio);
+    if (change * fmin(ratio, 1) > allowed) {
+      it->converged = 0;
+      if (last) slowest = fmax(slowest, ratio);
     }
-    it->changes[f] = changes[f];
+    it->changes[f] = change;
   }
-  it->stale = it->careful || slowest > it->contraction;
+  /* As in Hairer and Wanner's RADAU5, a rate that was not measured anew creeps up to 1. */
+  it->rate = rate ? fmin(rate, 1) : pow(fmax(it->rate, 1e-4), 0.8);
+  /* The matrix of a derivative's stage does not change as it is solved. */
+  const int settled = it->fresh && !it->sweep->nonlinear;
+  if (!settled && (it->careful || slowest > it->contraction)) it->factors->dt = 0;
+  it->fresh = settled;
   return 0;
 }
 
-/* Solves a stage whose row of the tape holds Y0, and gives K. `boundary` is K on the Dirichlet
-   dofs. It begins from the last stage's K, and failing that, with care, from the last state. */
-static int newton(const Stepper *s, const Sweep *sweep, int n, int i, const double *boundary, double *out) {
+/* SNES's preconditioner, which is a solve with the stage's factors. */
+int newton_step(void *pc, void *in, void *out) {
+  Newton *it;
+  TRY(((int (*)(void *, Newton **))shell_context)(pc, &it));
+  const Stepper *s = it->stepper;
+  const Operator *op = it->rhs ? &it->factors->solve_transpose : &it->factors->solve;
+  double *r = s->work, *step = r + 3 * s->size;
+  TRY(copy_from(s, in, r));
+  if (apply(s, op, r, step) || amend(s, it->low_rank, op, !!it->rhs, step))
+    for (long k = 0; k < s->owned; k++) step[k] = NAN; /* which fails the stage */
+  return judge(it, step) || copy_to(s, step, out);
+}
+
+int newton_test(void *snes, long its, double xnorm, double ynorm, double fnorm, int *reason, void *context) {
+  enum { ITERATING = 0, CONVERGED = 4, DIVERGED = -4 };
+  Newton *it = context;
+  if ((int)its == 0) it->first_residual = fnorm;
+  /* Some types of SNES take no step with the factors, and can only be judged by the residual. */
+  const double enough = it->changes[0] ? 0 : it->tolerance * it->first_residual;
+  *reason = !(fnorm < 1e300) ? DIVERGED : fnorm <= enough ? CONVERGED : ITERATING;
+  return 0;
+}
+
+/* Those that step n keeps from sweep to sweep, or else those that the other steps share. */
+static Factors *factors_of(Newton *it, int n, int first) {
+  Factors *f = it->careful ? &it->exact : n < it->kept_count ? it->kept + n : &it->shared;
+  const int foreign = f->kept ? f->owner != it->serial : first || f != it->factors;
+  if (foreign || it->careful || fabs(f->dt / it->sweep->dts[n] - 1) > it->contraction) f->dt = 0;
+  f->owner = it->serial;
+  return f;
+}
+
+/* Solves a stage for K, if its row of the tape holds Y0; or for the multiplier, if `rhs` is given.
+   `boundary` is K on the Dirichlet dofs. It begins from an earlier sweep's solution, changed as the
+   last stage's was; and failing that, with care, from the last state. */
+static int newton(const Stepper *s, const Sweep *sweep, int n, int i, const double *boundary, const double *rhs,
+                  double *out) {
   Newton *it = sweep->newton;
-  double *y = row(sweep->tape, n, i + 1), *last = row(sweep->tape, n, i);
-  const double growth = n && !i ? sweep->dts[n] / sweep->dts[n - 1] : n || i;
+  const int first = rhs ? n == sweep->steps - 1 && i : !n && !i;
+  const double span = sweep->dts[n] * (rhs ? s->b[i] : 1), growth = first ? 0 : span / it->span;
+  const double *last = row(sweep->tape, n, i);
+  double *x = it->solution;
   int reason = -1;
-  it->stepper = s, it->sweep = sweep, it->step = n, it->stage = i;
-  memcpy(it->base, y, s->size * sizeof *y);
+  shell_context = s->petsc.shell_context;
+  it->stepper = s, it->sweep = sweep, it->step = n, it->stage = i, it->rhs = rhs, it->span = span;
+  it->guess = sweep->guesses ? sweep->guesses + (2L * n + i) * s->owned : NULL;
+  if (rhs) zero(s->size, it->base);
+  else memcpy(it->base, stage_row(it), s->size * sizeof *x);
   for (it->careful = 0; it->careful < 2 && reason < 0; it->careful++) {
     for (long k = 0; k < s->owned; k++)
-      out[k] = it->careful || !growth ? (last[k] - it->base[k]) / s->d : growth * it->increment[k];
-    for (int k = 0; k < s->fixed_count; k++) out[s->fixed[k]] = boundary ? boundary[k] : 0;
-    it->stale |= it->careful || !growth || fabs(it->dt / sweep->dts[n] - 1) > it->contraction;
-    TRY(place(s, it->unknown, out));
+      if (it->careful) x[k] = rhs ? 0 : (last[k] - it->base[k]) / s->d;
+      else x[k] = (it->guess ? it->guess[k] : 0) + (first ? 0 : growth * it->news[k]);
+    for (int k = 0; k < s->fixed_count; k++) x[s->fixed[k]] = boundary ? boundary[k] : 0;
+    it->factors = factors_of(it, n, first), it->converged = it->fresh = 0;
+    if (it->careful || first) it->rate = 1;
+    zero(it->fields, it->changes);
+    TRY(place(s, it->unknown, x));
     const int failed = ((int (*)(void *, void *, void *))s->petsc.snes_solve)(it->snes, NULL, it->unknown);
     TRY(reset(s, it->unknown) || failed || ((int (*)(void *, int *))s->petsc.snes_reason)(it->snes, &reason));
+    if (reason < 0) it->factors->dt = 0;
   }
-  memcpy(y, it->base, s->size * sizeof *y); /* the caller adds the increment */
-  return reason < 0;
+  memcpy(stage_row(it), it->base, s->size * sizeof *x); /* the caller adds the increment */
+  if (reason < 0) return 1;
+  for (long k = 0; k < s->owned; k++) it->news[k] = x[k] - (it->guess ? it->guess[k] : 0);
+  if (it->guess && rhs) memcpy(it->guess, x, s->owned * sizeof *x);
+  memcpy(out, x, s->owned * sizeof *x);
+  return halo(s, out, 0);
 }

@@ -14,13 +14,15 @@ from ..domains.fields import cell_dofs, global_indices
 from ..runtime.options import any_given, petsc_defaults
 from . import schemes
 from .controls import Control
+from .factors import KeptFactors
 from .kernels import Assembler, Kernel
 from .native import LowRank, Operator, Tape, handle, loop, pointer, symbol
 
 _CALLS = (  # in the order of `Petsc` in loop.h
     *("VecPlaceArray", "VecResetArray", "VecGhostUpdateBegin", "VecGhostUpdateEnd", "VecSum"),
     *("VecGetArrayRead", "VecRestoreArrayRead", "VecGetArrayWrite", "VecRestoreArrayWrite"),
-    *("MatSetValuesCOO", "SNESSolve", "SNESGetConvergedReason"),
+    *("MatSetValuesCOO", "SNESSolve", "SNESGetConvergedReason", "PCShellGetContext"),
+    *("PCSetReusePreconditioner", "PCSetUp"),
 )
 
 
@@ -58,8 +60,12 @@ class Stepper:
         self.mass: PETSc.Mat = like.mass if like else _pruned(discrete)
         self.assembler: Assembler = like.assembler if like else Assembler(discrete)
         self.dofs: np.ndarray = like.dofs if like else cell_dofs(discrete.space)
+        self.kept: KeptFactors = like.kept if like else KeptFactors(discrete)
 
-        self._operators = {"mass": Operator("MatMult", self.mass, self.mass)}
+        self._operators = {
+            "mass": Operator("MatMult", self.mass, self.mass),
+            "mass_transpose": Operator("MatMultTranspose", self.mass, self.mass),
+        }
         self._low_rank: LowRank | None = None
         if not self.implicit:
             self._operators |= self._factorise(about, exact)

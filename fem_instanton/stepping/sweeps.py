@@ -67,10 +67,29 @@ class Sweeps:
         self._tapes[equations.frozen].use(self.states, step=2)
         self._rows = self._record(self.states, equations.u, self.etas, equations.etas, True)
         self.newton = None
+        self._increments: np.ndarray | None = None  # guesses for the stages, forward
+        self._multipliers: np.ndarray | None = None  # and backward
         if stepper.implicit:
             jacobian = stepper.kernel(equations.jacobian, self._tapes)
             factors = [stepper.kernel(f, self._tapes) for term in equations.terms for f in term]
             self.newton = ImplicitStages(stepper, jacobian, factors, start)
+
+    def loosen(self, share: float) -> None:
+        """Solve implicit stages only to a `share` of their change since the last gradient.
+
+        They start from its solutions, and use old factors for as long as those serve. Collective.
+        """
+        if self.newton:
+            self.newton.c.share = share
+            self.newton.keep_factors(self.steps)
+            self._increments, self._multipliers = np.zeros((2, self.steps, 2, self.discrete.owned))
+
+    def _guess_from_path(self) -> None:
+        """Not after every sweep: a long step has several roots, and a wild trial finds others."""
+        if self._increments is not None:
+            scheme, states = self.stepper.scheme, self.states[:, : self.discrete.owned]
+            first = self._increments[:, 0] = (states[1::2] - states[:-1:2]) / scheme.d
+            self._increments[:, 1] = (states[2::2] - states[:-1:2] - scheme.a * first) / scheme.d
 
     def schedule(self, times: np.ndarray, noisy: int | None = None) -> None:
         """Step between `times`, with noise in the first `noisy` steps alone.
@@ -143,6 +162,7 @@ class Sweeps:
         )
         fields = {"form": self.rate.c, "tape": self._rows.c, "noise": noise, "v": v, "z": self.z}
         boundary = self.stepper.boundary_increments(self.times)
+        fields["guesses"] = self._increments
         failed = self._run(steering, None, nonlinear=1, boundary=boundary, **fields)
         if failed:
             self.states[2 * failed :] = np.nan
@@ -199,7 +219,11 @@ class Sweeps:
         """
         tape = self._tapes[self.discrete.equations.multiplier]
         tape.use(np.zeros((2 * self.steps if keep else 2, self.discrete.size)), 2 * keep, 1)
-        return self._backward(self.adjoint_kernels, tape, p, steering, z=source)
+        guesses = None
+        if source is not None:  # a cost's gradient, which is taken where a step has been accepted
+            self._guess_from_path()
+            guesses = self._multipliers
+        return self._backward(self.adjoint_kernels, tape, p, steering, z=source, guesses=guesses)
 
     def sensitivities(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The derivatives of p · φ(T) by each step's noise and state, over exp of a third array.
@@ -264,6 +288,7 @@ class Sweeps:
         for n in range(self.steps):
             self.states[2 * n + 1] = (1 - middle) * self.path[n] + middle * self.path[n + 1]
             self.stepper.colour(self.z[n], [eta[n] for eta in self.etas])
+        self._guess_from_path()
         if self.amplitudes is not None:
             for eta in self.etas:
                 eta *= self.amplitudes[:, None]

@@ -32,7 +32,7 @@ class Droplet:
         for radius in SEEDS.radii:
             patch = (1 - np.tanh(SEEDS.rim * (self.distances / radius - 1))) / 2
             state = tracker.admissible(home + (goal - home) * patch)
-            if not tracker.returns(state):
+            if not tracker.returns(state, Bracket(inside, state)):
                 return Bracket(inside, state)
             inside = state
         return Bracket(inside, goal)

@@ -41,7 +41,7 @@ class ForcedTracker(EdgeTracker):
         self.unsettled: list[int] = []
         self._met: list[Orbit] = []
 
-    def returns(self, u: np.ndarray) -> bool:
+    def returns(self, u: np.ndarray, among: Bracket | None = None) -> bool:
         return self._returns(u, 0)
 
     def _returns(self, u: np.ndarray, step: int) -> bool:

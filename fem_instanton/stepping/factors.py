@@ -1,0 +1,101 @@
+"""The matrix of an implicit stage, and factorisations of it that are kept from sweep to sweep.
+
+Successive sweeps of a minimisation take nearly the same path. Old factors of a step then solve its
+stages in two or three iterations, where a factorisation in 2D costs twenty.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..algebra.direct import FAMILIES, factorise_directly
+from ..algebra.discretisation import Discretisation
+from ..algebra.solvers import ANY_PIVOT
+from ..domains.fields import global_indices
+from ..runtime.limits import spare_memory
+from ..runtime.options import any_given, petsc_defaults
+from .native import Operator, handle, loop
+
+_MOST_BYTES = 1e9  # of factors on a rank; steps beyond them share one factorisation
+_SHARE_OF_MEMORY = 0.25  # of what is spare, as the path and LMVM's history come first
+_MOST_STEPS = 400  # in parallel each takes some of MPI's few thousand communicators
+_LARGEST = {1: 20_000, 2: 20_000, 3: 4_000}  # unknowns: beyond, too few would fit to matter
+_BYTES = 12  # of an entry of the factors, with its index
+
+
+def stage_matrix(
+    discrete: Discretisation, mass: PETSc.Mat, cells: list[np.ndarray]
+) -> tuple[PETSc.Mat, int]:
+    """A matrix that sums a list of so many entries: the cells', the mass's, the Dirichlet ones."""
+    numbers, (first, _) = global_indices(discrete.space), mass.getOwnershipRange()
+    starts, columns, _ = mass.getValuesCSR()
+    rows = [np.repeat(numbers[dofs], dofs.shape[1], axis=1).ravel() for dofs in cells]
+    rows.append(first + np.repeat(np.arange(discrete.owned), np.diff(starts)))
+    across = [np.tile(numbers[dofs], dofs.shape[1]).ravel() for dofs in cells]
+    i, j = np.concatenate(rows), np.concatenate([*across, columns])
+    fixed = numbers[discrete.fixed[discrete.fixed < discrete.owned]]
+    everywhere = np.concatenate(discrete.comm.allgather(fixed))  # a row reaches past the ghosts
+    i[np.isin(i, everywhere) | np.isin(j, everywhere)] = -1  # which PETSc skips
+    matrix = PETSc.Mat().create(discrete.comm)
+    matrix.setSizes(mass.sizes)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(*(np.append(k, fixed).astype(PETSc.IntType) for k in (i, j)))
+    return matrix, len(i) + len(fixed)
+
+
+class KeptFactors:
+    """The array of `Factors` in `loop.h` that all sweeps on one mesh take turns to use."""
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self.discrete, self.c = discrete, loop().ffi.new("Factors[]", _MOST_STEPS)
+        self._operators: list[tuple[Operator, Operator]] = []
+        self._matrix: PETSc.Mat | None = None
+        self._most = 0
+
+    def provide(self, steps: int, like: PETSc.Mat) -> int:
+        """For as many of `steps` as fit, whose number it returns. Collective."""
+        discrete = self.discrete
+        with petsc_defaults():
+            if discrete.unknowns > _LARGEST[discrete.mesh.topology.dim] or any_given(
+                None, *FAMILIES
+            ):
+                return 0
+        if self._matrix is None:
+            self._matrix = like.duplicate()
+            self._matrix.assemble()
+            self._matrix.shift(1.0)
+            room = min(_MOST_BYTES, _SHARE_OF_MEMORY * spare_memory(discrete.comm))
+            self._most = min(_MOST_STEPS, int(room / _factor_bytes(self._matrix)))
+        for number in range(len(self._operators), min(steps, self._most)):
+            self._add(number, self._matrix)
+        return min(steps, self._most)
+
+    def _add(self, number: int, matrix: PETSc.Mat) -> None:
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOperators(matrix)
+        if self.discrete.model.forms.constraints.multipliers:
+            factorise_directly(ksp)
+        else:
+            ksp.pc.setType("lu" if matrix.comm.size == 1 else "redundant")
+        with petsc_defaults(ANY_PIVOT):
+            ksp.setFromOptions()
+            if (pc := ksp.pc).type == "redundant":
+                pc.setUp()  # which is when its inner solver reads the options
+        there, back = (Operator(name, pc, matrix) for name in ("PCApply", "PCApplyTranspose"))
+        self._operators.append((there, back))
+        self.c[number] = {
+            "solve": there.c[0],
+            "solve_transpose": back.c[0],
+            "matrix": handle(matrix),
+            "kept": handle(pc),
+        }
+
+
+def _factor_bytes(matrix: PETSc.Mat) -> float:
+    """On each rank, which in parallel also holds a copy of the whole matrix."""
+    whole = matrix.getRedundantMatrix(matrix.comm.size) if matrix.comm.size > 1 else matrix
+    pc = PETSc.PC().create(whole.comm)
+    pc.setType("lu")
+    pc.setOperators(whole)
+    pc.setUp()
+    entries = pc.getFactorMatrix().getInfo()["nz_used"]
+    return _BYTES * (entries + (whole is not matrix) * whole.getInfo()["nz_used"])
