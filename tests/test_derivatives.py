@@ -32,6 +32,32 @@ def test_taylor_orders(build):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("build", PROBLEMS[1:5])
+@pytest.mark.parametrize("kept", [0, 2, 400])
+def test_iterated_stages_agree_with_exact_ones(build, kept, monkeypatch):
+    """With factors kept for no step, for some and for all."""
+    monkeypatch.setattr("fem_instanton.stepping.factors._MOST_STEPS", kept)
+    problem = build(WORLD).replace(scheme="implicit")
+    exact, loose = (single_level(problem, share=True).sweeps for _ in range(2))
+    loose.loosen(1e-7)
+    assert loose.newton.c.kept_count == min(kept, loose.steps)
+    random = np.random.default_rng(WORLD.rank)
+    z, dz = 0.1 * random.standard_normal((2, *exact.z.shape))
+    p = random.standard_normal(exact.discrete.owned)
+
+    def everything(sweeps, z):
+        assert sweeps.forward(z)
+        gradient = sweeps.adjoint(p.copy(), z, keep=True)
+        du = sweeps.tangent(dz, keep=True)[0]
+        return sweeps.path, gradient, du, sweeps.second_adjoint(0 * p, None)
+
+    for noise in (z, z + 0.01 * dz):
+        for ours, theirs in zip(everything(loose, noise), everything(exact, noise)):
+            size = WORLD.allreduce(np.abs(theirs).max(initial=0), MPI.MAX)
+            assert np.allclose(ours, theirs, 0, 1e-5 * size)
+
+
+@pytest.mark.parallel
 @pytest.mark.skipif(WORLD.size == 1, reason="compares several ranks with one")
 @pytest.mark.parametrize("build", PROBLEMS)
 def test_ranks_agree(build):

@@ -58,7 +58,7 @@ def test_weak_friction_takes_many_swings():
 
 
 def test_just_past_a_pitchfork_the_saddle_is_the_one_that_split_off():
-    """On a ring of length 8 the uniform saddle cos u = h has a second unstable mode for h < 0.619."""
+    """On this ring the uniform saddle cos u = h has a second unstable mode for h < 0.619."""
     ring = fi.interval(0, 8, cells=16, periodic=True)
     result = cross(medium(ring, lambda u: (0.61 - ufl.cos(u)) * ufl.sin(u)), 0, np.pi)
     assert result.action == pytest.approx(8 * (1 - 0.61) ** 2, rel=5e-3)

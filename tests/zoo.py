@@ -98,6 +98,14 @@ def upwind_dg(comm):
     return _problem(model, lambda x: 1 + x[0])
 
 
+def skew_mass(comm):
+    domain = fi.interval(0, 1, cells=5, comm=comm)
+    u, v = scalar_field(domain)
+    drift = (ufl.sin(u) * v - stiffness(u, v)) * domain.dx
+    mass, forcing = (u + 0.05 * u.dx(0)) * v * domain.dx, fi.white_noise(domain) * v * domain.dx
+    return _problem(fi.Model(u, mass=mass, drift=drift, forcing=forcing))
+
+
 def ordinary(comm):
     model = fi.sde(
         ["x", "y"],
@@ -116,5 +124,6 @@ PROBLEMS = [
     coloured_nonlinear_diffusion,
     face_of_a_box,
     upwind_dg,
+    skew_mass,
     ordinary,
 ]

@@ -212,6 +212,9 @@ class EdgeTracker:
                     return rest
             turn = Orbit.joined(parts).last_turn(metric, OPTIONS.cycle_closure)
             if turn and turn.size(metric) > OPTIONS.parted:
+                # A pair that has slipped to one side goes to and fro too, as it is bisected.
+                if not self._straddles(bracket):
+                    return None
                 return self._edge(PeriodicEdge, self._closer(turn, bracket), rate, bracket)
         return self._edge(UnsteadyEdge, Orbit.resting(parts[-1].states[-1]), rate, bracket)
 
@@ -259,7 +262,7 @@ class EdgeTracker:
         return self.returns(pair.inside, pair) and not self.returns(pair.outside, pair)
 
     def _bifurcated(self, saddle: Saddle) -> Saddle:
-        """Just past a pitchfork, the saddle that has split off, as runs take too long to get there."""
+        """Just past a pitchfork, the saddle that split off, which runs are too slow to reach."""
         if OPTIONS.unstable < saddle.second_rate <= OPTIONS.slow_drift:
             for step in OPTIONS.branch_steps:
                 near = saddle.state + step * saddle.direction(self.metric, 1)

@@ -2,6 +2,7 @@
    Forward, the unknown is the increment K, with the residual M K / dt - F(Y0 + d K).
    Backward, it is the multiplier L, with the residual (M / dt - d F')^T L - rhs. */
 
+static const double LEAST_RATE = 0.02;
 static void *shell_context; /* PCShellGetContext, which a callback needs before it has a context */
 
 /* Assembles M / dt - d F' at the stage's state, for the factors `f`. */
@@ -107,8 +108,9 @@ static int judge(Newton *it, const double *step) {
     }
     it->changes[f] = change;
   }
-  /* As in Hairer and Wanner's RADAU5, a rate that was not measured anew creeps up to 1. */
-  it->rate = rate ? fmin(rate, 1) : pow(fmax(it->rate, 1e-4), 0.8);
+  /* As in Hairer and Wanner's RADAU5, a rate that was not measured anew creeps up to 1.
+     The next stage's matrix is another, so none is trusted to be better than LEAST_RATE. */
+  it->rate = rate ? fmin(fmax(rate, LEAST_RATE), 1) : pow(it->rate, 0.8);
   /* The matrix of a derivative's stage does not change as it is solved. */
   const int settled = it->fresh && !it->sweep->nonlinear;
   if (!settled && (it->careful || slowest > it->contraction)) it->factors->dt = 0;
