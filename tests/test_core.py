@@ -1,6 +1,6 @@
 """The parts of the search, one by one, on small cases with exact answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -19,6 +19,7 @@ from fem_instanton.dynamics.edges import Bracket, PeriodicEdge, SaddleEdge
 from fem_instanton.dynamics.landscape import survey
 from fem_instanton.dynamics.placed import placed
 from fem_instanton.dynamics.tracking import EdgeTracker
+from fem_instanton.runtime.parallel import dot
 
 ACCURACY = StepOptions().accuracy
 
@@ -193,3 +194,27 @@ def test_each_status_has_words_of_its_own():
     words = {status: verdict(Outcome(status, 0.01, 1e-3)) for status in Status}
     assert len(set(words.values())) == len(Status)
     assert [s for s in Status if words[s].startswith("Converged")] == [Status.CONVERGED]
+
+
+@pytest.mark.parallel
+def test_dampers_leave_the_gradient_and_the_curvature_exact():
+    if not (here := placed(bistable(fi.interval(0, 1, cells=6)), -1, 1)):
+        return
+    land = survey(here.discrete, *here.states)
+    edge = edges(land)[0]
+    problem = ExitProblem(
+        land.home, land.home.orbit, AtOrbit(edge.rate, edge.orbit), edge.time_scales, 1e-2
+    )
+    core = MinimumAction(land.basins.flow, problem)
+    iterate, random = core.begin(), np.random.default_rng(here.discrete.comm.rank)
+    z = iterate.z + 0.01 * iterate.z.std() * random.standard_normal(iterate.z.shape)
+    feedback = core.resumed(replace(iterate, z=z, damped=True)).feedback
+    v, cost = feedback.centre(), feedback.current_cost()
+    assert len(feedback.steering.dampers.shapes) > 1
+    assert feedback.cost(v) == pytest.approx(cost, rel=1e-10)
+    dv = z.std() * random.standard_normal(v.shape)
+    slope = dot(feedback.comm, feedback.gradient(keep=True), dv)
+    bend = dot(feedback.comm, feedback.curvature(dv), dv)
+    there, back = (feedback.cost(v + h * dv) for h in (1e-3, -1e-3))
+    assert (there - back) / 2e-3 == pytest.approx(slope, rel=1e-4)
+    assert (there - 2 * cost + back) / 1e-6 == pytest.approx(bend, rel=1e-4)

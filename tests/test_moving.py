@@ -9,6 +9,8 @@ from dolfinx import fem
 from support import ROOT, stiffness
 
 import fem_instanton as fi
+from fem_instanton.dynamics.landscape import survey
+from fem_instanton.dynamics.placed import placed
 from fem_instanton.transitions.comoving import frozen
 from fem_instanton.transitions.request import Request
 
@@ -52,6 +54,17 @@ def test_a_ring_at_rest_needs_no_frame():
 
 def test_no_frame_slides_over_a_noise_that_is_uneven():
     assert not frozen(Request(*ring(2, uneven=0.3), 5e-3))[0].velocity.any()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("turns", "same"), [(1, False), (-2, False), (2, True)])
+def test_a_wave_is_told_from_others_by_more_than_its_amplitude(turns, same):
+    model, start, _ = ring(cells=64)
+    end = [lambda x, f=f: 0.75**0.5 * f(turns * x[0] / 4 + 1) for f in (np.cos, np.sin)]
+    if here := placed(model, start, end):
+        basins = survey(here.discrete, here.states[0], None).basins
+        home = basins.known[0]
+        assert (basins.classify(here.states[1]).attractor is home) == same
 
 
 @pytest.mark.slow

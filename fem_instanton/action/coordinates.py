@@ -6,7 +6,10 @@ from ..dynamics.metric import TINY
 from ..runtime.parallel import dot
 from ..stepping.native import Tape, loop, pointer
 from ..stepping.sweeps import Steering, Sweeps
+from .damping import Damping
 from .penalties import Penalty
+
+_DAMPED_CYCLE = 75  # dampers hold a path for longer, and make its slow changes take LMVM longer
 
 
 class Plain:
@@ -57,19 +60,23 @@ class Feedback(Plain):
     """
 
     cycle = 30  # by then the path has left the one that the regulator was made for
+    damping: Damping | None = None
+
+    def damp(self, damping: Damping | None) -> None:
+        if damping:
+            self.damping, self.cycle = damping, _DAMPED_CYCLE
 
     def centre(self) -> np.ndarray:
         sweeps, self.steering = self.sweeps, None
-        p = self.penalty.weight**0.5 * self.penalty.most_sensitive(sweeps)
-        gain, y, logs = sweeps.sensitivities(p)
-        reference = sweeps.path[:-1, : sweeps.discrete.owned]
-        sums = np.array([np.einsum("ni,ni->n", gain, gain), np.einsum("ni,ni->n", y, reference)])
-        squares, level = self.comm.allreduce(sums)
+        damped = Steering(dampers=self.damping.about(sweeps) if self.damping else None)
+        p = self.penalty.weight**0.5 * self.penalty.most_sensitive(sweeps, damped)
+        gain, y, logs = sweeps.sensitivities(p, damped)
+        squares = self.comm.allreduce(np.einsum("ni,ni->n", gain, gain))
         if np.isfinite(squares).all():
             later = np.logaddexp.accumulate((np.log(squares + TINY) + 2 * logs)[::-1])[::-1]
             gain *= np.exp(2 * logs - np.logaddexp(0, later))[:, None]
-            self.steering = Steering(gain, y, level.copy())
-        return sweeps.z.copy()
+            self.steering = Steering(gain, y, dampers=damped.dampers)
+        return self.recentre() if self.steering else sweeps.z.copy()
 
     def recentre(self) -> np.ndarray:
         """The same with no sweep, for a path so near the last one that its regulator will do."""
@@ -78,6 +85,8 @@ class Feedback(Plain):
         reference = self.sweeps.path[:-1, : self.sweeps.discrete.owned]
         levels = np.einsum("ni,ni->n", self.steering.covector, reference)
         self.steering.level = self.comm.allreduce(levels)
+        if dampers := self.steering.dampers:
+            dampers.readings = self.comm.allreduce(reference @ dampers.probes.T)
         return self.sweeps.z.copy()
 
 

@@ -14,7 +14,7 @@ from ..dynamics.orbits import Orbit
 from ..dynamics.spectrum import adjoint_mode
 from ..runtime.parallel import dot
 from ..statement.model import Model
-from ..stepping.sweeps import Sweeps
+from ..stepping.sweeps import Steering, Sweeps
 from .penalties import EventPenalty, TargetPenalty
 from .refinement import mesh_order
 from .terminal import EventCondition, TerminalCondition
@@ -44,9 +44,9 @@ class OrbitPenalty(TargetPenalty):
             self._metric.modulo(du) - self._metric.dot(du, self._tangent) * self._tangent[: len(du)]
         )
 
-    def most_sensitive(self, sweeps: Sweeps) -> np.ndarray:
+    def most_sensitive(self, sweeps: Sweeps, steering: Steering | None = None) -> np.ndarray:
         self.residual(sweeps.path[-1])
-        return super().most_sensitive(sweeps)
+        return super().most_sensitive(sweeps, steering)
 
 
 class PlanePenalty(OrbitPenalty):

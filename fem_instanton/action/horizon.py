@@ -20,6 +20,7 @@ class HorizonOptions:
     rounds: int = 16  # each adds a good part of T, so these span some decades
     flat_rounds: int = 3  # with no gain, after which H is put down to the steps and the optimiser
     setback: float = 4  # times the allowed error: a round that loses more has lost its way
+    hurried: float = 0.25  # of the action: after such a gain, the path is surely still too quick
     idle: float = 1 / 20  # of the tolerance: an end that spends less of the action is idle
     folds: float = 1.5  # relaxation times to idle at each end, which leave 5 % of the action's tail
     trim_folds: float = 2  # idle time beyond so many of them is cut from the start
@@ -57,6 +58,8 @@ def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
             iterate = best.with_error(horizon=abs(gain) * iterate.action)
         else:
             shorter, ways = _longer(core, iterate, spent, slopes if saving > allowed else None)
+            if iterate.damped and gain > OPTIONS.hurried:
+                ways = ways[-1:]  # which starts worse, but dampers let no search find its pace
             last, iterate = iterate, core.regridded(core.retimed(shorter, ways))
         core.observer.finished_round(iterate)
     return iterate

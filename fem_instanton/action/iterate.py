@@ -21,6 +21,7 @@ class Iterate:
         weight: The penalty.
         horizon_too_short: Whether the path lacks the time to get close to its destination.
         checked: For negative curvature.
+        damped: Whether its search has needed a `Damping`.
     """
 
     grid: TimeGrid
@@ -33,6 +34,7 @@ class Iterate:
     horizon_too_short: bool = False
     checked: bool = False
     error: ErrorBudget = field(default_factory=ErrorBudget)
+    damped: bool = False
 
     def with_error(self, **parts: float | None) -> "Iterate":
         return replace(self, error=replace(self.error, **parts))

@@ -19,6 +19,7 @@ from ..runtime.errors import SolverError
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
 from .curvature import leave_saddle
+from .damping import Damping
 from .destinations import Destination
 from .grids import TimeGrid, graded, sharpness, uniform
 from .hamiltonian import hamiltonian
@@ -43,6 +44,7 @@ class MinimumOptions:
     newton_tolerance: float = 1e-11  # of a stage; the gradient need not be exact to rounding
     newton_share: float = 0.01  # of the tolerance: the error of a stage, relative to its news
     astray: float = 50  # times the last action: a path that costs so much on a new grid is lost
+    damping: float = 2  # times the edge's unstable rate, which stands for those on the way
     lanczos_steps: int = 16  # which show a negative curvature that matters
     escapes: int = 3  # from stationary paths that are no minimum: one for each symmetry
     first_steps: int = 100  # the fewest of the first grid, whose path is yet unknown
@@ -298,6 +300,10 @@ class MinimumAction:
         options = SearchOptions(
             max_iterations=iterations, flat_span=OPTIONS.flat_span, flat_gain=flat_gain
         )
+        if self.destination.invariant and self.destination.at_rest:
+            options = replace(
+                options, damping=Damping(flow, OPTIONS.damping * self.destination.rate)
+            )
         if problem.coarser:
             options = replace(options, refines=problem.coarser, history=OPTIONS.polish_history)
         search = Search(sweeps, terminal, Progress(), options, self.observer.iterated)
@@ -310,6 +316,7 @@ class MinimumAction:
         search = self.search(iterate.grid, iterate.path[0], iterate.weight)
         search.sweeps.path[:], search.sweeps.z[:] = iterate.path, iterate.z
         search.sweeps.adopt()
+        search.feedback.damp(search.options.damping if iterate.damped else None)
         return search
 
     def resumed(self, iterate: Iterate) -> Search:
@@ -323,6 +330,7 @@ class MinimumAction:
         action, too_short = pull_close(search, expected, guess.weight, most, OPTIONS.iterations)
         path, z = search.sweeps.path.copy(), search.sweeps.z.copy()
         guess = replace(guess, status=search.status, horizon_too_short=too_short)
+        guess = replace(guess, damped=bool(search.feedback.damping))
         return replace(guess, path=path, z=z, action=action, weight=search.penalty.weight)
 
 

@@ -19,7 +19,7 @@ from ..algebra.terms import is_linear_in
 from ..runtime.errors import InputError
 from ..runtime.parallel import dot
 from ..statement.integrals import derivative, gradient
-from ..stepping.sweeps import Sweeps
+from ..stepping.sweeps import Steering, Sweeps
 
 _CANCELS = 1e-8  # a sum so far under its terms is zero
 
@@ -73,7 +73,7 @@ class TargetPenalty:
         """The part of a change of the end state that changes r."""
         return du
 
-    def most_sensitive(self, sweeps: Sweeps) -> np.ndarray:
+    def most_sensitive(self, sweeps: Sweeps, steering: Steering | None = None) -> np.ndarray:
         """The covector of ⟨ℓ, r⟩, for the unit ℓ along which the noise moves r most.
 
         One power iteration from the last ℓ keeps up with the path.
@@ -83,8 +83,8 @@ class TargetPenalty:
             iterations, random = 2, np.random.default_rng(self.discrete.comm.rank)
             self._leading = random.standard_normal(self.discrete.owned)
         for _ in range(iterations):
-            moved = sweeps.tangent(sweeps.adjoint(self._filtered(self.visible(self._leading))))[0]
-            moved = self.visible(moved)
+            p = self._filtered(self.visible(self._leading))
+            moved = self.visible(sweeps.tangent(sweeps.adjoint(p, None, steering), steering)[0])
             if 0 < (length := self._norm(moved)) < np.inf:
                 self._leading = moved / length
         return self._filtered(self._leading) / self._norm(self._leading)
@@ -186,7 +186,7 @@ class EventPenalty:
         along = dot(self.discrete.comm, slope, du[: self.discrete.owned])
         return self.weight * along * slope - self.multiplier(u) * self.bend(u, du)
 
-    def most_sensitive(self, sweeps: Sweeps) -> np.ndarray:
+    def most_sensitive(self, sweeps: Sweeps, steering: Steering | None = None) -> np.ndarray:
         return self.slope(sweeps.path[-1])
 
 

@@ -19,6 +19,7 @@ from .spectrum import Modes
 @dataclass(frozen=True)
 class AttractorOptions:
     same_pattern: float = 0.04  # the gap in moments that the mesh makes as a pattern moves over it
+    same_waves: float = 1 / 3  # overlap: other wave numbers have 0, and pulses set anew over 1/2
     on_cycle: float = 0.01  # of its size: a few times the error with which a cycle is resolved
     arrived: float = 1e-3  # of the fields' scales: the rest of a descent would not show
     wave_lengths: tuple[int, ...] = (8, 32)  # time scales in which a wave may go round its domain
@@ -61,7 +62,24 @@ class Attractor:
 
     def holds(self, metric: Metric, first: np.ndarray, last: np.ndarray, radius: float) -> bool:
         """Whether a run from `first` to `last` has arrived."""
-        return max(self.distance(metric, u) for u in (first, last)) < OPTIONS.same_pattern
+        near = max(self.distance(metric, u) for u in (first, last)) < OPTIONS.same_pattern
+        return near and self._has_the_waves_of(metric, last)
+
+    def _has_the_waves_of(self, metric: Metric, u: np.ndarray) -> bool:
+        """Moments are blind to a pattern's wave number, its direction and its handedness.
+
+        Like them, this test lets each pulse of a train sit anywhere.
+        """
+        assert self.moments is not None
+        mine, theirs = metric.spectrum(self.state), metric.spectrum(u)
+        size, spread = np.linalg.norm(mine), np.linalg.norm(self.moments[1] / metric.scales)
+        if size < OPTIONS.same_pattern * spread:
+            return True
+        overlap = np.abs((mine * theirs.conj()).sum(axis=0)).sum()
+        # By how much each field leads each other one, which a mirror reverses.
+        lead, other = ((waves @ waves.conj().T).imag / size**2 for waves in (mine, theirs))
+        mirrored = np.vdot(lead, other) < -(OPTIONS.same_pattern**2)
+        return bool(overlap > OPTIONS.same_waves * size**2 and not mirrored)
 
     def history(self, flow: Flow, duration: float) -> Orbit:
         """An orbit from which a path can leave at any time of the last `duration`."""

@@ -1,14 +1,21 @@
 """Distances between states, with each field in a unit of its own."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ..algebra.discretisation import Discretisation
+from .harmonics import Harmonics
 
 TINY = 1e-300  # keeps a quotient finite where both of its terms vanish
+_HARMONICS = (
+    200,
+    32,
+    8,
+)  # each way along one, two or three periodic directions: some thousands in all
 
 
 class Metric:
@@ -67,3 +74,14 @@ class Metric:
         """The difference of two patterns' moments, relative to the patterns."""
         gap, size = (np.linalg.norm(m / self.scales) for m in (moments - others, others[1]))
         return float(gap / size) if size else np.inf
+
+    def spectrum(self, u: np.ndarray) -> np.ndarray:
+        """For each wave along the periodic directions, a column of its amplitudes in the fields."""
+        values = self._harmonics(u) / self.scales[:, None, None]
+        # The other half are their conjugates, and the one in the middle is no wave.
+        return values.reshape(-1, values.shape[-1])[:, values.shape[-1] // 2 + 1 :]
+
+    @cached_property
+    def _harmonics(self) -> Harmonics:
+        axes = np.flatnonzero(self.discrete.domain.layout.periodic).tolist()
+        return Harmonics(self.discrete, axes, _HARMONICS[len(axes) - 1])

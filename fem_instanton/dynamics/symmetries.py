@@ -8,7 +8,6 @@ coefficient of a state by exp(2πi χ · turns), with whole numbers χ. So the l
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ..checks.residuals import times
 from ..checks.symmetry import RandomStates
 from ..domains.fields import fields, with_ghosts
 from ..runtime.parallel import bounds
+from .harmonics import Harmonics
 from .shifts import Move, shifted
 
 type Pairs = tuple[tuple[int, int], ...]
@@ -32,7 +32,6 @@ class SymmetryOptions:
     difference: float = 0.02  # of a cell: the step of a central difference along a shift
     wave_vectors: int = 400  # in all, and
     wave_number: int = 32  # along one direction: more than a resolved pattern repeats
-    wall_modes: int = 4  # cosines across each other direction, as a pattern's mean may vanish
     faint: float = 1e-2  # of the largest Fourier coefficient: what the mesh may add to the others
     absent: float = 1e-5  # of the fields' scales: what Newton's method may leave in one
     trials: int = 4096  # elements of the torus, from the best of which two states are aligned
@@ -135,10 +134,11 @@ class Torus:
         self.discrete, self.generators, self._scales = discrete, generators, scales.copy()
         for pair in map(list, generators.pairs):
             self._scales[pair] = scales[pair].max()
-        self._low, high = bounds(discrete.comm, discrete.mesh.geometry.x)
-        self._lengths, layout = high - self._low, discrete.domain.layout
-        across = layout.cell_count ** (1 / discrete.mesh.topology.dim)
-        self._cells = [layout.grid.counts[a] if layout.grid else across for a in generators.axes]
+        low, high = bounds(discrete.comm, discrete.mesh.geometry.x)
+        most = min(
+            OPTIONS.wave_vectors ** (1 / (len(generators.axes) or 1)) / 2, OPTIONS.wave_number
+        )
+        self._lengths, self._harmonics = high - low, Harmonics(discrete, generators.axes, most)
 
     def moved(self, rows: np.ndarray, turns: np.ndarray) -> np.ndarray:
         axes, offset = list(self.generators.axes), np.zeros(3)
@@ -150,7 +150,7 @@ class Torus:
 
     def small_step(self, direction: np.ndarray) -> float:
         """The multiple of `direction` for a central difference."""
-        cells = max([*self._cells, OPTIONS.wave_number])
+        cells = max([*self._harmonics.cells, OPTIONS.wave_number])
         return float(OPTIONS.difference / cells / abs(direction).max())
 
     def tangent(self, u: np.ndarray, generator: int) -> np.ndarray:
@@ -199,15 +199,19 @@ class Torus:
         if not self.generators.count:
             return np.zeros((0, 0), int)
         values, numbers = self._coefficients(rows)
-        sizes, waves = np.abs(values).max(axis=0), numbers[:, : len(self._cells)].any(axis=1)
+        sizes, waves = (
+            np.abs(values).max(axis=0),
+            numbers[:, : len(self.generators.axes)].any(axis=1),
+        )
         least = max(OPTIONS.faint * sizes[waves].max(initial=0), OPTIONS.absent)
         return np.unique(numbers[(sizes > least) & numbers.any(axis=1)], axis=0)
 
     def _coefficients(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of each row, and the χ of each."""
-        waves, pairs = self._wave_vectors, self.generators.pairs
-        parts = [rows[:, dofs] @ basis for dofs, basis in self._transforms]
-        values = dict(enumerate(self.discrete.comm.allreduce(np.array(parts))))
+        waves, pairs = self._harmonics.numbers, self.generators.pairs
+        parts = np.stack(list(map(self._harmonics, rows)), axis=1)
+        parts = parts.reshape(*parts.shape[:2], -1) / self._scales[:, None, None]
+        values = dict(enumerate(parts))
         turning = [values.pop(a) + 1j * values.pop(b) for a, b in pairs]
         numbers = [
             np.column_stack([-waves, np.full((len(waves), 1 if pairs else 0), charge)])
@@ -215,33 +219,6 @@ class Torus:
             for _ in range(parts[0].shape[1] // len(waves))
         ]
         return np.hstack([*values.values(), *turning]), np.vstack(numbers)
-
-    @cached_property
-    def _wave_vectors(self) -> np.ndarray:
-        most = min(OPTIONS.wave_vectors ** (1 / max(len(self._cells), 1)) / 2, OPTIONS.wave_number)
-        limits = (int(min(most, (cells - 1) / 2)) for cells in self._cells)
-        return np.array(list(itertools.product(*(range(-n, n + 1) for n in limits))), int)
-
-    @cached_property
-    def _transforms(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each field its owned dofs, and the matrix that gives its coefficients."""
-        discrete, axes, transforms = self.discrete, list(self.generators.axes), []
-        walls = [a for a in np.flatnonzero(self._lengths) if a not in axes and not discrete.is_sde]
-        for number, field in enumerate(fields(discrete.space)):
-            dofs = field.representatives[0]
-            x = np.zeros((len(dofs), 3)) if discrete.is_sde else field.coordinates() - self._low
-            x, dofs = x[dofs < discrete.owned], dofs[dofs < discrete.owned]
-            x /= np.where(self._lengths > 0, self._lengths, 1)
-            weights = discrete.volumes[dofs] / discrete.comm.allreduce(discrete.volumes[dofs].sum())
-            weights *= discrete.evolving[number] / self._scales[number]
-            orders = range(1, OPTIONS.wall_modes)
-            shapes = [
-                weights,
-                *(weights * np.cos(np.pi * n * x[:, a]) for a in walls for n in orders),
-            ]
-            waves = np.exp(-2j * np.pi * x[:, axes] @ self._wave_vectors.T)
-            transforms.append((dofs, np.hstack([shape[:, None] * waves for shape in shapes])))
-        return transforms
 
 
 def _index(lattice: np.ndarray) -> int:

@@ -2,11 +2,14 @@
 
 The action's error has the order of the elements. That of the factor comes from the modes that a
 mesh lacks, and has first order in the cell size under a rough noise.
+
+A smooth noise stirs few modes, which coarser meshes have too. These then stand in for a large one.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,15 +19,15 @@ from ..action.trajectory import interpolated, spaces_on
 from ..algebra.equations import Equations
 from ..domains.states import State
 from ..dynamics.forced.period import discretise_forced
-from ..placement.meshes import MeshDescription, coarser_mesh, unknowns
+from ..placement.meshes import SMALL, MeshDescription, coarser_mesh, unknowns
 from ..placement.ranks import place, ranks_for
 from ..placement.refinement import finer_mesh
 from ..runtime.errors import InputError, SolverError
-from ..runtime.parallel import in_step
+from ..runtime.parallel import bounds, in_step
 from ..statement.model import Model
 from .crossing import Mechanism
 from .escape import Accuracy, Escape
-from .options import MESHES
+from .options import MESHES, PATHS
 
 _SCATTER = "The random probes and the time step allow no better."
 _DIVERGES = "It does not converge with the mesh."
@@ -44,6 +47,8 @@ class Continuum:
 
     `mechanism` is None on the ranks that hold no part of it. All have its `escape`, and know
     whether it is `exact`, and so needs no path. `first` is any state of the model.
+    It is on the first of some `stand_ins`, if any. `known` is the action that the transition has
+    found on the model's mesh, with its whole error.
     """
 
     def __init__(
@@ -54,8 +59,10 @@ class Continuum:
         all_ranks: bool,
         journal: Journal,
         period: float | None = None,
+        stand_ins: Sequence[MeshDescription] = (),
+        known: tuple[float, float] | None = None,
     ) -> None:
-        self._period = period
+        self._period, self._stand_ins, self._known = period, stand_ins, known if stand_ins else None
         self._model, self._first, self._mechanism = model, first, mechanism
         self._all_ranks, self._journal, self._comm = all_ranks, journal, model.domain.comm
         self._own, self._exact = self._comm.bcast(
@@ -75,6 +82,8 @@ class Continuum:
             return Limit(self._own, _SCATTER)
         if self._exact:
             self._add(None, 1.0)
+        elif self._stand_ins:
+            self._ascend()
         elif self._doubtful and not accuracy.epsilon:
             return self._unknown("Give `epsilon` to have it tried on finer meshes.")
         else:
@@ -89,6 +98,28 @@ class Continuum:
             if self._converges()
             else self._unknown(_DIVERGES)
         )
+
+    def on_own_mesh(self) -> Escape:
+        """After `limit`. Where only coarser meshes were tried, it is extrapolated from them."""
+        if not self._stand_ins:
+            return self._own
+        if 1.0 in self._levels:
+            return self._levels[1.0]
+        if len(self._levels) < 2:
+            return replace(self._own, error=math.inf)
+        return self._extrapolated(1.0)
+
+    def _ascend(self) -> None:
+        """From the coarsest stand-in towards the model's own mesh, as far as need be."""
+        cells = [mesh.cell_count for mesh in self._stand_ins]
+        cells.append(self._model.domain.layout.cell_count)
+        ratios = [spacing_ratio(self._model, fine, coarse) for coarse, fine in pairwise(cells)]
+        spacings = [math.prod(ratios[n:]) for n in range(len(cells))]
+        self._levels[spacings[0]] = self._own
+        for mesh, spacing in zip([*self._stand_ins[1:], None], spacings[1:]):
+            if self._is_enough():
+                return
+            self._add(mesh, spacing)
 
     @property
     def _fewest(self) -> int:
@@ -105,6 +136,10 @@ class Continuum:
             return False
         if not self._converges():
             return False
+        if not epsilon and min(self._levels) > 1:
+            return self.on_own_mesh().error <= max(
+                self._accuracy.tolerance, self._scatter() * 2**0.5
+            )
         return not epsilon or self._extrapolated().log_error(epsilon) <= self._accuracy.tolerance
 
     def _is_drowned(self) -> bool:
@@ -151,7 +186,8 @@ class Continuum:
             with in_step(self._comm):
                 if discrete and mechanism:
                     self._journal.now_and_then(f"the rate on {cells} cells")
-                    escape = mechanism.on(discrete, on_each_mesh(self._accuracy), self._journal)
+                    accuracy = on_each_mesh(self._accuracy)
+                    escape = mechanism.on(discrete, accuracy, self._journal)
         except (SolverError, InputError) as error:  # a mesh may be too coarse for its elements
             self._obstacle = f"The solver failed on {cells} cells. {error}"
             return False
@@ -183,13 +219,22 @@ class Continuum:
     def _scatter(self) -> float:
         """The error that the factor's extrapolation takes over from each mesh's own."""
         spacings, escapes = self._finest(len(orders := self._orders()[1]) + 1)
-        return float(np.linalg.norm(_weights(spacings, orders) * [e.error for e in escapes]))
+        common = self._own.error if self._own.anchor else 0.0
+        apart = np.sqrt([max(e.error**2 - common**2, 0) for e in escapes])
+        return math.hypot(common, *_weights(spacings, orders) * apart)
 
-    def _extrapolated(self) -> Escape:
+    def _extrapolated(self, to: float = 0.0) -> Escape:
+        """To a spacing."""
         (spacings, escapes), orders = self._finest(len(self._levels)), self._orders()
-        action, action_error = extrapolate(spacings, [e.action for e in escapes], orders[0])
-        log, error = extrapolate(spacings, [e.log_factor for e in escapes], orders[1])
+        action, action_error = extrapolate(spacings, [e.action for e in escapes], orders[0], to)
+        log, error = extrapolate(spacings, [e.log_factor for e in escapes], orders[1], to)
         action_error += max(e.action_error for e in escapes)  # the steps are the same on all
+        if self._known:
+            # The factor's extrapolation is in as much doubt as the action's proves to be.
+            known, slack = self._known
+            own = extrapolate(spacings, [e.action for e in escapes], orders[0], 1.0)[0]
+            error += PATHS.factor_per_action * max(abs(own - known) - slack, 0) / known
+            action, action_error = min((action, action_error), self._known, key=lambda a: a[1])
         error = math.hypot(error, self._scatter(), min(MESHES.least, self._accuracy.tolerance / 4))
         return replace(
             escapes[0], action=action, log_factor=log, error=error, action_error=action_error
@@ -202,6 +247,23 @@ def _is_rough(model: Model) -> bool:
     return white or any(i.integral_type() != "cell" for i in model.forms.forcing.integrals())
 
 
+def stand_ins(model: Model) -> list[MeshDescription]:
+    """Coarser meshes that resolve the noise of a large model, coarsest first. Collective."""
+    meshes: list[MeshDescription] = []
+    mesh, dim = None, model.domain.mesh.topology.dim
+    if dim == 1 or unknowns(model) <= SMALL or _is_rough(model):
+        return meshes
+    low, high = bounds(model.domain.comm, model.domain.mesh.geometry.x)
+    box = np.sort(high - low)[-dim:].prod()
+    lengths = (source.length for source in model.forms.sources if source.kind == "coloured")
+    fewest = max(
+        MESHES.fewest_unknowns, len(model.names) * box / min(lengths, default=np.inf) ** dim
+    )
+    while (mesh := coarser_mesh(model, [], mesh)) and unknowns(model, mesh) >= fewest:
+        meshes.insert(0, mesh)
+    return meshes
+
+
 def on_each_mesh(accuracy: Accuracy) -> Accuracy:
     """What a mesh's own rate must meet, so that the extrapolated one can meet `accuracy`."""
     share = MESHES.probe_share if accuracy.epsilon else 1
@@ -209,21 +271,21 @@ def on_each_mesh(accuracy: Accuracy) -> Accuracy:
 
 
 def extrapolate(
-    spacings: np.ndarray, values: Sequence[float], orders: list[int]
+    spacings: np.ndarray, values: Sequence[float], orders: list[int], to: float = 0.0
 ) -> tuple[float, float]:
-    """The limit of `values`, from the finest mesh on, whose errors have these `orders`.
+    """The value at the spacing `to` of `values`, finest first, whose errors have these `orders`.
 
     Its error is judged by the limit that one mesh less would give.
     """
 
     def limit(first: int) -> float:
         part = slice(first, first + len(orders) + 1)
-        return float(_weights(spacings[part], orders) @ values[part])
+        return float(_weights(spacings[part], orders, to) @ values[part])
 
     before = limit(1) if len(values) > 2 else values[0]
     return limit(0), MESHES.remainder * abs(limit(0) - before)
 
 
-def _weights(spacings: np.ndarray, orders: list[int]) -> np.ndarray:
+def _weights(spacings: np.ndarray, orders: list[int], to: float = 0.0) -> np.ndarray:
     powers = np.array([0, *orders])[: len(spacings), None]
-    return np.linalg.solve((spacings / spacings[0]) ** powers, np.eye(len(spacings))[0])
+    return np.linalg.solve((spacings / spacings[0]) ** powers, (to / spacings[0]) ** powers[:, 0])

@@ -73,7 +73,7 @@ class Mechanism:
         iterate.path[0] = crossing.home
         path.tighten(accuracy, iterate.action)
         iterate = path.core.on_grid(iterate, iterate.grid)
-        escape = path.escape(iterate, accuracy, self.step_error)
+        escape = path.escape(iterate, accuracy, self.step_error, self.escape.anchor)
         if escape.symmetries != self.escape.symmetries:
             raise SolverError("The path has other symmetries there.")
         return escape

@@ -6,6 +6,7 @@ pairs the noise with the state is causal, and so has no trace in the Itô sense;
 is the Carleman–Fredholm determinant with the trace term of Schorlepp and Grafke (2025).
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from ..runtime.parallel import Comm, dot, norm
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
 from .options import CONFIDENCE, DETERMINANTS
+from .probes import common_probes
 
 
 class NoMinimumError(SolverError):
@@ -107,29 +109,24 @@ class Determinant:
 
 
 def determinant(
-    a: Fluctuations, tolerance: float, most: int, fewest: int = 16, effort: int = 1
+    a: Fluctuations,
+    tolerance: float,
+    most: int,
+    fewest: int = 16,
+    effort: int = 1,
+    rough: bool = False,
 ) -> Determinant:
     """The eigenvalues grow in number, up to `most`, until the error is within `tolerance`.
 
-    After that the probes do, up to `effort` times as many.
+    After that the probes do, up to `effort` times as many. Eigenvalues may be `rough` if only the
+    determinant is wanted, whose error is the square of their residuals.
     """
-    shape = a.sweeps.z.shape
     count, total = fewest, a.comm.allreduce(a.sweeps.z.size)
     few = DETERMINANTS.sde_probes if a.sweeps.discrete.is_sde else DETERMINANTS.field_probes
     while True:
         count = min(count, most, total)
-        eps = eigensolver(a.comm, a.product, shape, "prefactor_")
-        eps.setDimensions(count, min(2 * count + 1, total))
-        eps.setTolerances(DETERMINANTS.eigenvalue_share * tolerance / count, DETERMINANTS.restarts)
-        run(eps)
-        if eps.getConverged() < count:
-            raise SolverError(f"SLEPc found only {eps.getConverged()} of {count} eigenvalues.")
-        values, vectors, vector = np.zeros(count), [], eps.getOperators()[0].createVecRight()
-        for i in range(count):
-            values[i] = eps.getEigenpair(i, vector).real
-            vectors.append(a.project(vector.array.reshape(shape)))
-        eps.destroy()
-        _require_minimum(1 - values.max())
+        residual = DETERMINANTS.eigenvalue_share * tolerance / count
+        values, vectors = _leading(a, count, residual**0.5 if rough else residual)
         probes = 0 if count == total else max(count, few)
         tail, error = _tail(a, vectors, abs(values[-1]), probes)
         if count == most and (more := repeats(error, tolerance, effort)) > 1:
@@ -139,6 +136,33 @@ def determinant(
         # A doubling cuts the error by about as much as it does the last eigenvalue.
         cut = max(abs(values[count // 2 - 1]) / (abs(values[-1]) + 1e-300), 2)
         count <<= int(np.clip(np.log(error / tolerance) / np.log(cut), 1, DETERMINANTS.doublings))
+
+
+def paired_logs(a: Fluctuations, tolerance: float) -> np.ndarray:
+    """Samples of −½ log det(I − A), each of which has nearly the same error on any mesh."""
+    count = DETERMINANTS.paired_eigenvalues
+    values, vectors = _leading(a, count, DETERMINANTS.eigenvalue_share * tolerance / count)
+    probes = itertools.islice(common_probes(a.sweeps), DETERMINANTS.field_probes)
+    traces = np.array([a.probed(a.project(probe, vectors)).traces(a.comm) for probe in probes])
+    return _tail(a, vectors, 0, 0)[0] - 0.5 * np.log1p(-values).sum() + traces @ [1 / 2, 1 / 4]
+
+
+def _leading(a: Fluctuations, count: int, residual: float) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The largest eigenvalues, and their vectors."""
+    shape = a.sweeps.z.shape
+    eps = eigensolver(a.comm, a.product, shape, "prefactor_")
+    eps.setDimensions(count, min(2 * count + 1, a.comm.allreduce(a.sweeps.z.size)))
+    eps.setTolerances(residual, DETERMINANTS.restarts)
+    run(eps)
+    if eps.getConverged() < count:
+        raise SolverError(f"SLEPc found only {eps.getConverged()} of {count} eigenvalues.")
+    values, vectors, vector = np.zeros(count), [], eps.getOperators()[0].createVecRight()
+    for i in range(count):
+        values[i] = eps.getEigenpair(i, vector).real
+        vectors.append(a.project(vector.array.reshape(shape)))
+    eps.destroy()
+    _require_minimum(1 - values.max())
+    return values, vectors
 
 
 def signs(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -8,7 +8,7 @@ orbit's length over √(2πε). One that moves the start changes nothing, as f d
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,21 +34,38 @@ from .determinants import (
     Response,
     determinant,
     half_width,
+    paired_logs,
     repeats,
     signs,
 )
 from .options import PATHS
 
 
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """What the fluctuations add to a rate's logarithm on one mesh, with its `error`.
+
+    Under a smooth noise, only its change need be found on others, from their `paired_logs`.
+    """
+
+    log: float
+    error: float
+    samples: np.ndarray
+
+
 @dataclass(frozen=True)
 class Escape:
-    """k = exp(log_factor − action/ε) · ε^(−symmetries/2). `error` is that of `log_factor`."""
+    """k = exp(log_factor − action/ε) · ε^(−symmetries/2). `error` is that of `log_factor`.
+
+    It has an `anchor` if it is from a mesh that stands in for finer ones.
+    """
 
     action: float
     log_factor: float
     symmetries: int
     error: float
     action_error: float
+    anchor: Anchor | None = field(default=None, kw_only=True)
 
     def log_rate(self, epsilon: float) -> float:
         return self.log_factor - self.action / epsilon - self.symmetries / 2 * math.log(epsilon)
@@ -68,10 +85,14 @@ class Escape:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The relative `tolerance` of a rate at the noise strength `epsilon`, or else of its factor."""
+    """The relative `tolerance` of a rate at the noise strength `epsilon`, or else of its factor.
+
+    The mesh `stands_in` for finer ones, or does not.
+    """
 
     tolerance: float
     epsilon: float | None
+    stands_in: bool = False
 
     def of_action(self, action: float) -> float:
         """The relative error that an action may have."""
@@ -181,8 +202,17 @@ class PathFormula(Observer):
         assert limit is not None
         return action - limit, error
 
-    def escape(self, iterate: Iterate, accuracy: Accuracy, steps: tuple[float, float]) -> Escape:
-        """The rate of one path and its shifted copies. `steps` is its `step_error`."""
+    def escape(
+        self,
+        iterate: Iterate,
+        accuracy: Accuracy,
+        steps: tuple[float, float],
+        anchor: Anchor | None = None,
+    ) -> Escape:
+        """The rate of one path and its shifted copies. `steps` is its `step_error`.
+
+        An `anchor` from another mesh saves most of the work.
+        """
         action, self._slope = iterate.action, self._saddle_slope
         iterate, sweeps = self._while_noisy(iterate)
         a = self._fluctuations(iterate, sweeps)
@@ -195,12 +225,29 @@ class PathFormula(Observer):
         lengths = [a.remove(rise) / (2 * math.pi)]
         orbits, copies = self._orbits(a, iterate)
         lengths += [self._flat(a, orbit) / math.sqrt(2 * math.pi) for orbit in orbits]
-        found = self._determinant(a, accuracy)
-        finer, error = self._finer_enough(a, iterate, found, accuracy)
-        log = np.log(lengths).sum() + math.log(copies / a.size) + found.log + finer
-        error = math.hypot(found.error, error, PATHS.factor_per_action * steps[0] / action)
+        if anchor:
+            changes = paired_logs(a, accuracy.tolerance) - anchor.samples
+            added, error = (
+                anchor.log + changes.mean(),
+                math.hypot(anchor.error, half_width(changes)),
+            )
+        else:
+            found = self._determinant(a, accuracy)
+            finer, error = self._finer_enough(a, iterate, found, accuracy)
+            added, error = found.log + finer, math.hypot(found.error, error)
+            if accuracy.stands_in:
+                anchor = Anchor(added, error, paired_logs(a, accuracy.tolerance))
+        log = np.log(lengths).sum() + math.log(copies / a.size) + added
+        error = math.hypot(error, PATHS.factor_per_action * steps[0] / action)
         slack = PATHS.remainder * self.core.problem.tolerance * action
-        return Escape(action - steps[0], float(log), len(orbits), error, steps[1] + slack)
+        return Escape(
+            action - steps[0],
+            float(log),
+            len(orbits),
+            error,
+            steps[1] + slack,
+            anchor=anchor,
+        )
 
     def _while_noisy(self, iterate: Iterate) -> tuple[Iterate, Sweeps]:
         """Without a late stay at the saddle, which adds nothing but blows rounding errors up."""
@@ -267,7 +314,7 @@ class PathFormula(Observer):
     def _determinant(self, a: Fluctuations, accuracy: Accuracy) -> Determinant:
         self._task = "finding the determinant"
         effort = PATHS.refining_effort if accuracy.epsilon else 1
-        return determinant(a, accuracy.tolerance / 2, *PATHS.eigenvalues, effort)
+        return determinant(a, accuracy.tolerance / 2, *PATHS.eigenvalues, effort, rough=True)
 
     def _finer_enough(
         self, a: Fluctuations, iterate: Iterate, found: Determinant, accuracy: Accuracy

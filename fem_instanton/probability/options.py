@@ -55,6 +55,7 @@ class PathOptions:
 class DeterminantOptions:
     zero: float = 0.01  # a curvature at about which a mesh pins a symmetry's zero mode
     field_probes: int = 16  # the fewest, whose scatter gives their error to about 20 %
+    paired_eigenvalues: int = 8  # which take the large ones from the probes of a mesh's change
     sde_probes: int = 128  # which cost an SDE next to nothing
     eigenvalue_share: float = 0.01  # of the tolerance, for the errors of all eigenvalues together
     restarts: int = 200  # of SLEPc, which needs a few unless it has stalled
@@ -90,6 +91,7 @@ class NetworkOptions:
 class MeshOptions:
     exact_unknowns: int = 40_000  # on a finer mesh, where a factorisation then takes seconds
     path_unknowns: int = 6_000  # and where a path and its probes take minutes
+    fewest_unknowns: int = 150  # of a coarser mesh that stands in, below which little is saved
     exact_refinements: int = 6  # after which rounding outgrows the mesh's error
     path_refinements: int = 2  # as each costs some four times the last
     exact_meshes: int = 4  # which are cheap, and show the order of convergence twice

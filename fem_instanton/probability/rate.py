@@ -1,5 +1,6 @@
 """How often a transition happens under weak noise."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from ..dynamics.forced.period import boundary_steps, discretise_forced
 from ..dynamics.placed import require_model
 from ..pictures.sheet import figure
 from ..placement.cleanup import petsc_cleanup
-from ..placement.meshes import unknowns
+from ..placement.meshes import MeshDescription, unknowns
 from ..placement.ranks import place, ranks_for
 from ..results.curve import RARE
 from ..results.transition import Transition
@@ -26,11 +27,11 @@ from ..runtime.parallel import Comm, in_step, warn
 from ..series.frames import rows_between
 from ..statement.model import Model
 from ..transitions.comoving import in_own_frame
-from .continuum import Continuum, on_each_mesh
+from .continuum import Continuum, on_each_mesh, stand_ins
 from .escape import Accuracy, Escape
 from .forced.routes import forced_channels
 from .network import Link, log_changes, log_passage_time
-from .options import MESHES, NETWORK
+from .options import MESHES, NETWORK, SADDLES
 from .passage import Passage, period_of, require_transition
 from .routes import SAMPLE, Findings, LegGuess, Routes
 
@@ -197,18 +198,22 @@ def rate(
     first = result.path.at(result.times[0])
     with supervised(comm, progress) as supervisor:
         supervisor.journal.stage = "finding the prefactor"
-        found = _on_own_mesh(model, result, accuracy, all_ranks, supervisor.journal)
+        found, meshes = _on_coarsest(model, result, accuracy, all_ranks, supervisor.journal)
         outline = comm.bcast(found and _Outline.of(found))
-        limits, obstacles = [], []
+        links, limits, obstacles = [], [], []
         for n, needed in enumerate(_shares(outline.links, legs, accuracy)):
             mechanism = found.channels[n].mechanism if found else None
-            limit = Continuum(model, first, mechanism, all_ranks, supervisor.journal, period).limit(
-                needed
+            own, slack = outline.actions[n], result.action_error
+            known = (own, slack) if own and slack is not None else None
+            continuum = Continuum(
+                model, first, mechanism, all_ranks, supervisor.journal, period, meshes, known
             )
+            limit, here = continuum.limit(needed), continuum.on_own_mesh()
+            links.append(outline.counted(n, replace(here, action=own or here.action)))
             limits.append(outline.counted(n, limit.escape))
             if limit.escape.log_error(epsilon or math.inf) > needed.tolerance:
                 obstacles.append(limit.obstacle)
-    links, obstacle = outline.links, " ".join(dict.fromkeys(obstacles))
+    obstacle = " ".join(dict.fromkeys(obstacles))
     action, error = result.action, max(link.escape.error for link in links)
     onward = [
         [n for n, link in enumerate(links) if (link.origin, link.target) == (leg, leg + 1)]
@@ -259,12 +264,36 @@ def _require_rest(result: Transition, period: float | None) -> None:
             )
 
 
-def _on_own_mesh(
+def _on_coarsest(
     model: Model, result: Transition, accuracy: Accuracy, all_ranks: bool, journal: Journal
+) -> tuple[Findings | None, list[MeshDescription]]:
+    """On the first stand-in that has the same climbs, if any; and the stand-ins from it on."""
+    meshes = [] if period_of(model, result) else stand_ins(model)
+    for n, mesh in enumerate(meshes):
+        with contextlib.suppress(SolverError, InputError):
+            found = _on_mesh(model, result, accuracy, all_ranks, journal, mesh)
+            if model.domain.comm.bcast(found is not None and _stands_in(found)):
+                return found, meshes[n:]
+    return _on_mesh(model, result, accuracy, all_ranks, journal, None), []
+
+
+def _stands_in(found: Findings) -> bool:
+    changes = (c.mechanism.escape.action / c.action - 1 for c in found.channels if c.action)
+    return not found.incomplete and max(map(abs, changes)) < SADDLES.agreement
+
+
+def _on_mesh(
+    model: Model,
+    result: Transition,
+    accuracy: Accuracy,
+    all_ranks: bool,
+    journal: Journal,
+    mesh: MeshDescription | None,
 ) -> Findings | None:
     """None on the ranks that take no part."""
     comm, legs = model.domain.comm, result.legs
-    domain = place(model.domain, ranks_for(model, model.domain.layout.cell_count, [], all_ranks))
+    cells = (mesh or model.domain.layout).cell_count
+    domain = place(model.domain, ranks_for(model, cells, [], all_ranks), mesh)
     period, first = period_of(model, result), result.path.at(result.times[0])
     steps = boundary_steps(model, period) if period else 0
     discrete = discretise_forced(Equations(model), domain, [], [first], period)
@@ -274,12 +303,17 @@ def _on_own_mesh(
     placed, found = interpolated(comm, given, spaces_on(discrete)), None
     with in_step(comm):
         if discrete and placed:
-            accuracy = accuracy if discrete.is_sde else on_each_mesh(accuracy)
+            accuracy = (
+                accuracy
+                if discrete.is_sde
+                else replace(on_each_mesh(accuracy), stands_in=bool(mesh))
+            )
             climbs, end = placed[0], placed[1].array[0]
             if period:
                 ends = np.array([discrete.state(first), end])
                 return forced_channels(discrete, climbs, ends, steps, accuracy, journal)
-            found = Routes(discrete, climbs, len(legs), end, accuracy, journal).collect()
+            reach = SADDLES.other_mesh if mesh else NETWORK.reach
+            found = Routes(discrete, climbs, len(legs), end, accuracy, journal, reach).collect()
     return found
 
 
@@ -288,6 +322,7 @@ class _Outline:
     """What every rank knows of the findings."""
 
     links: list[Link]
+    actions: list[float | None]  # the transition's, for its legs
     counts: list[int]
     doubts: list[float]  # what unverified images could add to the logarithm of each rate
     checks: tuple[str, ...]
@@ -300,6 +335,7 @@ class _Outline:
         checks = dict.fromkeys(name for c in channels for name in c.mechanism.checks)
         outline = cls(
             [Link(c.origin, c.target, c.mechanism.escape) for c in channels],
+            [c.action for c in channels],
             [c.count for c in channels],
             [math.log(max(c.met / c.count, 1)) for c in channels],
             tuple(checks),

@@ -69,11 +69,15 @@ class Channel:
 
 @dataclass
 class Findings:
-    """`notes` say which time is given, and `warnings` are those that a user must not miss."""
+    """`notes` say which time is given, and `warnings` are those that a user must not miss.
+
+    It is `incomplete` if a likely way could not be counted.
+    """
 
     channels: list[Channel] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    incomplete: bool = False
 
     def tell(self, note: str, loudly: bool = True) -> None:
         if note not in self.notes:
@@ -82,7 +86,10 @@ class Findings:
 
 
 class Routes:
-    """Collects the channels of a transition, whose first `legs` climbs lead to `end`."""
+    """Collects the channels of a transition, whose first `legs` climbs lead to `end`.
+
+    Its steady states on this mesh lie within `reach` of those that are given.
+    """
 
     def __init__(
         self,
@@ -92,11 +99,13 @@ class Routes:
         end: np.ndarray,
         accuracy: Accuracy,
         journal: Journal,
+        reach: float = NETWORK.reach,
     ) -> None:
+        self._reach = reach
         self.discrete, self.accuracy, self.journal = discrete, accuracy, journal
         self._climbs, self.route, self.found = climbs, climbs[:legs], Findings()
         self.places = at_rest(
-            discrete, [*(leg.trajectory.path.array[0] for leg in self.route), end]
+            discrete, [*(leg.trajectory.path.array[0] for leg in self.route), end], reach
         )
         self._saddles: list[tuple[int, np.ndarray]] = []  # with where they were climbed from
         self._aside: list[tuple[int, Images]] = []
@@ -122,7 +131,7 @@ class Routes:
         return found
 
     def crossing(self, start: np.ndarray, edge: np.ndarray) -> Crossing:
-        start, edge = at_rest(self.discrete, [start, edge])  # as either may be a shifted copy
+        start, edge = at_rest(self.discrete, [start, edge], self._reach)  # either may be a copy
         return Crossing(self.discrete, start, edge, self.accuracy, self.journal)
 
     def add(
@@ -140,6 +149,7 @@ class Routes:
             met = count
         self.found.channels.append(Channel(origin, target, mechanism, count, action, met))
         if met > count:
+            self.found.incomplete = True
             self.found.tell(
                 f"The search met {met} edge states that look alike, but only {count} are images of "
                 "one another under a symmetry that passed the check. Only those are counted, and "
@@ -179,6 +189,7 @@ class Routes:
         except SolverError as error:
             note = f"Another way, of the action {rival.action:.4g}, could not be counted. {error}"
             self.found.tell(note, self._is_likely(rival))
+            self.found.incomplete |= self._is_likely(rival)
 
     def _is_likely(self, way: LegGuess) -> bool:
         return way.action < NETWORK.likely * self.route[way.number].action
@@ -192,8 +203,9 @@ class Routes:
             self.found.tell(
                 "This is the mean time of the route alone. Other ways, in `result.others`, lead to "
                 f"another attractor, and could not be counted. {error}",
-                any(map(self._is_likely, aside)),
+                likely := any(map(self._is_likely, aside)),
             )
+            self.found.incomplete |= likely
         if any(channel.target > len(self.route) for channel in self.found.channels):
             self.found.tell(
                 "Other exits lead to another attractor. This is the time until the end itself is "

@@ -35,13 +35,15 @@ class Images:
     aside: list[tuple[np.ndarray, np.ndarray]]
 
 
-def at_rest(discrete: Discretisation, states: list[np.ndarray]) -> list[np.ndarray]:
+def at_rest(
+    discrete: Discretisation, states: list[np.ndarray], reach: float = NETWORK.reach
+) -> list[np.ndarray]:
     """The steady states near `states`, exact enough to show a period. One that moves is kept."""
     drift, scales = Drift(discrete), Scales(discrete, discrete.jacobian(states[0]))
     sizes, states = scales.filled(discrete.sizes(np.ptp(states, axis=0))), list(states)
     for n, u in enumerate(states):
         with contextlib.suppress(NoSteadyState):
-            states[n] = newton(drift, u, SADDLES.tolerance, sizes, NETWORK.reach)
+            states[n] = newton(drift, u, SADDLES.tolerance, sizes, reach)
     return states
 
 

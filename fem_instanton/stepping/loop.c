@@ -35,6 +35,11 @@ static int step_forward(const Stepper *s, const Sweep *sweep, int n) {
   } else {
     memmove(z, sweep->v + n * m, m * sizeof *z);
   }
+  for (long j = 0; j < sweep->dampers; j++) {
+    TRY(dot(s, s->owned, sweep->probes + j * s->owned, u, &deviation));
+    if (sweep->readings) deviation -= sweep->readings[(long)n * sweep->dampers + j];
+    add(m, z, z, -sweep->strengths[n] * deviation, sweep->shapes + j * m);
+  }
   for (int j = 0; j < s->noise_count; j++) {
     double *values = row(sweep->noise[j], n, 0);
     TRY(colour(s, j, z, values, 0));
@@ -102,6 +107,10 @@ static int step_backward(const Stepper *s, const Sweep *sweep, int n, double *p)
   } else if (sweep->gain) {
     TRY(dot(s, m, sweep->gain + n * m, gradient, &deviation));
     add(owned, p, p, -deviation, sweep->covector + n * owned);
+  }
+  for (long j = 0; j < sweep->dampers; j++) {
+    TRY(dot(s, m, sweep->shapes + j * m, gradient, &deviation));
+    add(owned, p, p, -sweep->strengths[n] * deviation, sweep->probes + j * owned);
   }
   if (sweep->costate) memcpy(sweep->costate + n * owned, p, owned * sizeof *p);
   if (sweep->shrunk) {

@@ -138,6 +138,8 @@ typedef struct Sweep {
   int inhomogeneous;  /* backward: the form does not vanish with the multiplier */
   /* Coordinates: z = v - gain (covector . u - level), or what `theta` makes of u. */
   double *gain, *covector, *level;
+  int dampers; /* each takes a further strength shape (probe . u - reading) from z */
+  double *shapes, *probes, *strengths, *readings;
   Theta *theta;
   Newton *newton; /* replaces the constant W */
   double *guesses; /* its solutions in an earlier sweep, or NULL; backward: receives the new ones */

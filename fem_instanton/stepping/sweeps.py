@@ -18,6 +18,16 @@ from .stepper import Stepper
 
 
 @dataclass
+class Dampers:
+    """They take strengthₙ Σⱼ shapeⱼ (probeⱼ · φₙ − readingₙⱼ) from the noise of step n."""
+
+    shapes: np.ndarray
+    probes: np.ndarray
+    strengths: np.ndarray
+    readings: np.ndarray | None = None
+
+
+@dataclass
 class Steering:
     """How the noise zₙ of step n follows from the unknown vₙ and the state φₙ.
 
@@ -29,6 +39,7 @@ class Steering:
     covector: np.ndarray | None = None
     level: np.ndarray | None = None
     theta: CData | None = None
+    dampers: Dampers | None = None
 
 
 class Sweeps:
@@ -143,6 +154,8 @@ class Sweeps:
         self.count += 1
         self.on_sweep()
         steering = steering or Steering()
+        if dampers := steering.dampers:
+            fields = vars(dampers) | {"dampers": len(dampers.shapes)} | fields
         fields = {
             "gain": steering.gain,
             "covector": steering.covector,
@@ -197,7 +210,8 @@ class Sweeps:
         detas = [np.zeros_like(eta if keep else eta[:1]) for eta in self.etas]
         rows = self._record(states, equations.du, detas, equations.detas, keep)
         noise = loop().ffi.new("Tape *[]", [self._tapes[deta].c for deta in equations.detas])
-        fields = {"form": self._tangent.c, "tape": rows.c, "noise": noise, "level": None}
+        fields = {"form": self._tangent.c, "tape": rows.c, "noise": noise}
+        fields |= {"level": None, "readings": None}
         self._check(self._run(steering, None, v=dv, z=dz, **fields))
         return states[-1 if keep else 0], dz
 
@@ -225,7 +239,9 @@ class Sweeps:
             guesses = self._multipliers
         return self._backward(self.adjoint_kernels, tape, p, steering, z=source, guesses=guesses)
 
-    def sensitivities(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def sensitivities(
+        self, p: np.ndarray, steering: Steering | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The derivatives of p · φ(T) by each step's noise and state, over exp of a third array.
 
         Along a long stay at a saddle they would overflow. Overwrites `p`.
@@ -233,7 +249,9 @@ class Sweeps:
         tape = self._tapes[self.discrete.equations.multiplier]
         tape.use(np.zeros((2, self.discrete.size)), 0, 1)
         costate, shrunk = np.empty((self.steps, self.discrete.owned)), np.ones(self.steps + 1)
-        slope = self._backward(self.adjoint_kernels, tape, p, None, costate=costate, shrunk=shrunk)
+        slope = self._backward(
+            self.adjoint_kernels, tape, p, steering, costate=costate, shrunk=shrunk
+        )
         return slope, costate, np.cumsum(np.log(shrunk[:0:-1]))[::-1]
 
     def second_adjoint(

@@ -20,7 +20,7 @@ from ...dynamics.symmetries import Torus
 from ...runtime.errors import SolverError
 from ...runtime.parallel import dot
 from ...stepping.sweeps import Sweeps
-from ..escape import Accuracy, NotOptimalError, PathFormula
+from ..escape import Accuracy, Anchor, NotOptimalError, PathFormula
 from ..options import PATHS
 from .phases import OPTIONS, ForcedEscape, profile, spline
 
@@ -59,7 +59,11 @@ class ForcedFormula(PathFormula):
         return core.rephased(iterate, self._steps(iterate) // OPTIONS.samples)
 
     def escape(
-        self, iterate: Iterate, accuracy: Accuracy, steps: tuple[float, float]
+        self,
+        iterate: Iterate,
+        accuracy: Accuracy,
+        steps: tuple[float, float],
+        anchor: Anchor | None = None,
     ) -> ForcedEscape:
         reference, count = accuracy.epsilon or iterate.action / OPTIONS.usual, self._steps(iterate)
         scan, unsettled = self._long_scan(iterate, reference, PATHS.remainder * accuracy.tolerance)
