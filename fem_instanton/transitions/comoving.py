@@ -155,9 +155,10 @@ def _shifted(series: Series, offsets: np.ndarray) -> np.ndarray:
     """Each row, moved by its own offset."""
     mesh, comm, out = series.space.mesh, series.comm, np.zeros_like(series.array)
     low, high = bounds(comm, mesh.geometry.x)
-    axes = np.flatnonzero(offsets.any(axis=0))
-    for field in fields(series.space):
-        x = field.coordinates()
+    axes, parts = np.flatnonzero(offsets.any(axis=0)), fields(series.space)
+    for element in dict.fromkeys(field.element for field in parts):
+        alike = [field for field in parts if field.element == element]  # whose nodes are the same
+        x, (_, cells, nodes) = alike[0].coordinates(), alike[0].representatives
         for first in range(0, len(out), _TOGETHER):
             block = slice(first, first + _TOGETHER)
             count = len(rows := series.array[block])
@@ -165,7 +166,8 @@ def _shifted(series: Series, offsets: np.ndarray) -> np.ndarray:
             points[..., axes] = low[axes] + (points - low)[..., axes] % (high - low)[axes]
             values = np.zeros((count, count * len(x)))
             probe = Probe(comm, mesh, points.reshape(-1, 3))
-            probe.evaluate(field, rows, values, np.arange(values.shape[1]))
-            own = np.einsum("rrp->rp", values.reshape(count, count, len(x)))
-            out[block, field.representatives[0]] = own
+            for field in alike:
+                probe.evaluate(field, rows, values, np.arange(values.shape[1]))
+                own = np.einsum("rrp->rp", values.reshape(count, count, len(x)))
+                out[block, field.dofs[cells, nodes]] = own
     return with_ghosts(series.space, out)

@@ -15,6 +15,7 @@ from ..dynamics.edges import Bracket, Edge
 from ..dynamics.flow import Flow
 from ..dynamics.landscape import Landscape
 from ..dynamics.orbits import Orbit
+from ..dynamics.spectrum import adjoint_mode
 from ..dynamics.tracking import EdgeTracker
 from .options import EXITS
 from .seeds import Known, Seed, seeds
@@ -215,6 +216,12 @@ def _traits(flow: Flow, home: Attractor, edge: Edge) -> np.ndarray:
         return np.array(np.nan)  # an SDE is cheap, and has too few traits to go by
     sweeps = flow.held_at(u, 1 / edge.rate)
     sweeps.forward(0 * sweeps.z)
+    if home.moments is not None:
+        # Copies then lie at any distance from home, and a turn mixes fields of different scales.
+        unstable, means = adjoint_mode(flow.drift, u, edge.rate), metric.moments(u)[0]
+        size = metric.sum(unstable @ (u - means[discrete.field_of])[: discrete.owned])
+        response = sweeps.adjoint(unstable.copy())
+        return np.array([edge.rate, size**2 / metric.sum(np.vdot(response, response))])
     spread = np.linalg.norm(metric.moments(u)[1] / metric.scales) + EXITS.flat
     traits = [edge.rate, metric.norm(u - home.state), spread]
     for way in (edge.sides.outside - edge.sides.inside, u - home.state):
