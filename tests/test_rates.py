@@ -79,7 +79,10 @@ def test_geometric_growth_in_both_calculi(calculus, median):
     )
     result = solve(problem)
     assert fi.prefactor(problem, result).value == pytest.approx(np.exp(2 * median) / 2, rel=2e-3)
-    low, high = fi.sample(problem, epsilon=0.25, samples=2000, instanton=result).interval
+    # So far out in the tail, 200 of Itô's steps lose 6 % of the probability.
+    fine = fi.Problem(model, start=1, end=problem.end, T=1, steps=2000)
+    draws = {"epsilon": 0.25, "samples": 8000, "confidence": 0.999}
+    low, high = fi.sample(fine, instanton=solve(fine), **draws).interval
     assert low < math.erfc((2 - median / 4) / 0.5**0.5) / 2 < high
     run = fi.simulate(model, 1, T=2000, steps=200_000, every=200_000, epsilon=0.1)
     assert np.log(run.sample()[-1, 0]) == pytest.approx(200 * median, abs=45)

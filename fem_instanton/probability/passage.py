@@ -1,8 +1,9 @@
 """Mean first-passage times from runs of the stochastic equation, at any strength of the noise."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..dynamics.placed import require_model
 from ..placement.cleanup import petsc_cleanup
 from ..placement.pool import TaskPool
 from ..placement.ranks import copy_for_runs
-from ..results.transition import Transition
+from ..results.transition import Leg, Transition
 from ..runtime.errors import InputError, SolverError, fraction, one_of, positive, seeded
 from ..runtime.memory import require_memory
 from ..runtime.parallel import Comm, one_thread, together, warn
@@ -27,13 +28,16 @@ from ..statement.ends import Event
 from ..statement.integrals import constants
 from ..statement.model import Model
 from ..statement.problem import observable
+from ..stepping.ensemble import Ensemble
 from ..stepping.stepper import Stepper
-from ..stepping.sweeps import Sweeps
 from ..transitions.comoving import in_own_frame
 from .forced.runs import ForcedRuns, forced_progress
 from .sampling import sample_count
+from .scores import arrival
 from .scores import progress as progress_along
-from .splitting import Runs
+from .splitting import Runs, Sample
+
+type _Work = Callable[[Iterable[Sample]], Iterator[Sample]]
 
 _RARE = 4.5  # action/ε, from which splitting is the quicker
 _HOPELESS = 15  # action/ε, from which a direct run would take millions of relaxation times
@@ -44,6 +48,7 @@ _RIVAL = 1.1  # times a leg's action: a cheaper way elsewhere takes a share of t
 _SURVEY = 20  # durations of the first leg, in which a run shows its usual scores at home
 _STRETCH = 30  # the most by which the noise's stirring may widen a field's unit
 _FINE_STEPS = 0.1  # the quantile of a graded path's steps that resolves its sharp part
+_FREE = 1e-3  # the share of the noise's energy at the end of a leg that counts as none
 _SDE_STEPS = 4  # of a run for each of the path's, as they are cheap and their error has order 1
 
 
@@ -142,21 +147,17 @@ def passage_time(
     count = _SAMPLES[method] if samples is None else sample_count(comm, samples)
     if count < _FEWEST:
         raise InputError(f"An interval needs at least {_FEWEST} samples, not {count}.")
-    runs = _runs(model, result, epsilon, until, None if dt is None else positive("dt", dt))
+    dt = None if dt is None else positive("dt", dt)
+    runs = _runs(model, result, epsilon, until, dt, method == "direct")
     journal = Journal(bool(progress) and comm.rank == 0, stage="sampling")
     with one_thread(), journal.shown():
-        if method == "direct":
-            rows = _shared(runs, comm, lambda i: runs.passage(seeded(seed, i)), count, journal)
-        else:
+        work: _Work = runs.direct
+        if method == "splitting":
             with together(comm):
                 duration = _SURVEY * result.legs[0].path.times[-1]
-                low, high = runs.levels(seeded(seed, count), duration)
-
-            def split(number: int) -> list[float]:
-                states, loop = runs.departures(random := seeded(seed, number), low, high)
-                return [loop, runs.chance(states, low, random)]
-
-            rows = _shared(runs, comm, split, count, journal)
+                low, high = runs.levels(Sample(count, seeded(seed, count)), duration)
+            work = partial(runs.split, low=low, high=high)
+        rows = _shared(comm, work, seed, count, journal)
     # Either way, the time that was spent is divided by the passages that it brought.
     times, chances, blow_ups = rows.T
     blown = int(blow_ups.sum())
@@ -174,7 +175,7 @@ def passage_time(
         (float(least / factor), float(mean * factor)),
         error,
         epsilon,
-        runs.long.dt,
+        runs.ensemble.dt,
         method,
         count,
         blown,
@@ -188,8 +189,9 @@ def passage_time(
 
 def _cure(runs: Runs) -> str:
     return (
-        f"Use a smaller dt than {runs.long.dt:.3g}. If the state can leave the domain of a sqrt "
-        "or log, bound the argument with max_value."
+        f"Use a smaller dt than {runs.ensemble.dt:.3g}. If the state can leave the domain of a "
+        "sqrt or log, bound the argument with max_value. If it runs away, it must pass `until` "
+        "before it blows up anywhere."
     )
 
 
@@ -205,7 +207,12 @@ def _require_feasible(result: Transition, epsilon: float, method: str) -> None:
 
 
 def _runs(
-    model: Model, result: Transition, epsilon: float, until: Event | None, dt: float | None
+    model: Model,
+    result: Transition,
+    epsilon: float,
+    until: Event | None,
+    dt: float | None,
+    direct: bool,
 ) -> Runs:
     comm, forms = model.domain.comm, [observable(model, until)] if until else []
     domain, first = copy_for_runs(model, forms), [result.path.at(result.times[0])]
@@ -234,7 +241,7 @@ def _runs(
         ratio = (sizes[stirred > 0] / stirred[stirred > 0]).max(initial=0)
         flow.metric = Metric(quiet, np.clip(ratio * stirred, sizes, _STRETCH * sizes))
         event = EventPenalty(quiet, forms[0], until.threshold, 0.0) if until else None
-        dts = np.concatenate([np.diff(leg.path.times) for leg in result.legs])
+        dts = np.concatenate([_forced_steps(leg) for leg in result.legs])
         even = all(np.ptp(np.diff(leg.path.times)) < 1e-6 * dts.max() for leg in result.legs)
         even = not land.basins.strobe.implicit if isinstance(land, ForcedLandscape) else even
         pace = float(np.quantile(dts, _FINE_STEPS))
@@ -244,29 +251,42 @@ def _runs(
             Stepper(noisy, "linear" if even else "implicit", dt, start),
             max(1, round(pace / dt)),
         )
-        looks = (32, 512) if quiet.is_sde else (16, 64)  # a call costs as much as many small steps
-        tape = 16 * stride * looks[1] * noisy.size
-        require_memory(noisy.comm, tape, f"The time step {dt:.3g}", "Use a larger dt.")
-        short, long = (Sweeps(stepper, start, stride * count) for count in looks)
+        ensemble = Ensemble(stepper, start, epsilon**0.5)
         if isinstance(land, ForcedLandscape):
             top = result.legs[0].path.times[-1] if len(result.legs) == 1 else None
             score = forced_progress(land, path, top, event)
-            return ForcedRuns(short, long, stride, epsilon, score, land.home.orbit)
-        return Runs(short, long, stride, epsilon, progress_along(flow, path.array, event))
+            runs: Runs = ForcedRuns(ensemble, start, stride, score, land.home.orbit)
+        else:
+            score = (arrival if direct else progress_along)(flow, path.array, event)
+            runs = Runs(ensemble, start, stride, score)
+        require_memory(noisy.comm, runs.memory, f"The time step {dt:.3g}", "Use a larger dt.")
+        return runs
 
 
-def _shared(
-    runs: Runs, comm: Comm, work: Callable[[int], Sequence[float]], count: int, journal: Journal
-) -> np.ndarray:
-    """A row for each sample."""
+def _forced_steps(leg: Leg) -> np.ndarray:
+    """Its steps, without those of a free way on to an event, which a runaway makes ever shorter."""
+    dts = np.diff(leg.path.times)
+    if leg.edge is not None:
+        return dts
+    spent = np.cumsum(dts * sum(np.square(eta.array).sum(1) for eta in leg.noise.values()))
+    return dts[: spent.searchsorted((1 - _FREE) * spent[-1]) + 1]
 
-    def reported(number: int) -> list[float]:
-        row = runs.counted(lambda: work(number))
-        journal.share = min(number + comm.size, count) / count
-        journal.now_and_then(f"{min(number + comm.size, count)} of {count} samples")
-        return row
 
-    return np.array(TaskPool(comm).map(reported, range(count)))
+def _shared(comm: Comm, work: _Work, seed: int, count: int, journal: Journal) -> np.ndarray:
+    """Each sample's time, passages and blow-ups."""
+
+    def share(rank: int) -> np.ndarray:
+        numbers = range(rank, count, comm.size)
+        rows = np.empty((len(numbers), 4))
+        for i, sample in enumerate(work(Sample(n, seeded(seed, n)) for n in numbers)):
+            rows[i] = sample.number, sample.time, sample.passages, sample.blow_ups
+            done = min((i + 1) * comm.size, count)
+            journal.share = done / count
+            journal.now_and_then(f"{done} of {count} samples")
+        return rows
+
+    rows = np.vstack(TaskPool(comm).map(share, range(comm.size)))
+    return rows[rows[:, 0].argsort(), 1:]
 
 
 def _student(confidence: float, degrees: int) -> float:

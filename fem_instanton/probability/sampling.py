@@ -7,14 +7,17 @@ from statistics import NormalDist
 import numpy as np
 
 from ..algebra.equations import Equations
+from ..placement.pool import TaskPool
 from ..placement.ranks import copy_for_runs
 from ..results.result import Result
 from ..runtime.errors import counting, fraction, positive, seeded
 from ..runtime.memory import require_memory
-from ..runtime.parallel import Comm, one_thread, together, warn
+from ..runtime.parallel import Comm, one_thread, warn
 from ..solving.guesses import Guess, bring, lay
 from ..solving.levels import Level, build, plan, stepped_as
 from ..statement.problem import Problem
+from ..stepping.ensemble import Ensemble, normals
+from ..stepping.sweeps import is_sane
 from .prefactor import require_event
 
 _FEW = 30  # effective samples, below which the interval itself is in doubt
@@ -67,21 +70,26 @@ def sample(
     event, model = require_event(problem, "Sampling"), problem.model
     epsilon, confidence = positive("epsilon", epsilon), fraction("confidence", confidence)
     comm, strength = model.domain.comm, epsilon**0.5
-    shares = np.array_split(np.arange(sample_count(comm, samples)), comm.size)
-    level = _own_copy(stepped_as(problem, instanton))
-    sweeps, centre = level.sweeps, np.zeros_like(level.sweeps.z)
+    count, level = sample_count(comm, samples), _own_copy(stepped_as(problem, instanton))
+    centre = np.zeros((level.steps, level.stepper.control_size))
     if instanton is not None:
         lay(level, bring(comm, Guess.of_result(instanton, problem), level))  # type: ignore[arg-type]
-        centre[:] = sweeps.z
-    mine = np.zeros((2, len(shares[comm.rank])))
-    with one_thread(), together(comm):
-        for i, number in enumerate(shares[comm.rank].tolist()):
-            xi = seeded(seed, number).standard_normal(centre.shape)
-            if not sweeps.forward(centre + strength * xi):
-                raise sweeps.blow_up(f"Sample {number}")
-            mine[:, i] = level.penalty.residual(sweeps.path[-1]), -np.vdot(centre, xi) / strength
-    excess, logs = np.hstack(comm.allgather(mine))
-    logs -= np.square(centre).sum() / (2 * epsilon)
+        centre[:] = level.sweeps.z
+    ensemble = Ensemble(level.stepper, level.start, strength, centre)
+
+    def batch(first: int) -> np.ndarray:
+        """The observable's excess and the noise's overlap with the instanton's, for some runs."""
+        starts = np.tile(level.start, (min(ensemble.width, count - first), 1))
+        xi = normals([seeded(seed, first)] * len(starts), *centre.shape)
+        ends = ensemble.advance(starts, xi, level.steps)[:, 0]
+        for run in np.flatnonzero(~is_sane(ends)):
+            raise ensemble.blow_up(level.start, 0.0, xi[run], f"Sample {first + run}")
+        overlaps = np.einsum("rni,ni->r", xi, centre)
+        return np.array([list(map(level.penalty.residual, ends)), overlaps])
+
+    with one_thread():
+        excess, overlaps = np.hstack(TaskPool(comm).map(batch, range(0, count, ensemble.width)))
+    logs = -overlaps / strength - np.square(centre).sum() / (2 * epsilon)
     estimate = _estimate(excess, logs, event.threshold, confidence, instanton is None)
     if estimate.effective_samples < _FEW:
         cure = "pass the instanton" if instanton is None else "check that it is the only instanton"

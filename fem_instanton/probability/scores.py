@@ -1,13 +1,16 @@
 """How far a state has come along a transition's path."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
 from ..action.penalties import EventPenalty
+from ..domains.interpolation import in_time
 from ..dynamics.flow import Flow
 from ..dynamics.shifts import shifted
 from ..runtime.parallel import bounds
+from ..stepping.native import loop, pointer
 from .options import IMAGES
 from .splitting import Score
 from .symmetries import Symmetries, at_rest
@@ -15,40 +18,79 @@ from .symmetries import Symmetries, at_rest
 _KNOTS = 48  # along an SDE's path; a field, whose score costs more, has a third
 _SHIFTS = 24  # copies along a ring, which are then nearer than a droplet is wide
 _ARRIVED = 0.95  # of the path's length
+_BLUR = 0.1  # of a chord: so much of its middle may be ignored in finding the nearest
+_HOME = 1 / 3  # of the distance to the end: a state within it is nearer to the start
 
 
 def progress(flow: Flow, path: np.ndarray, event: EventPenalty | None) -> Score:
     """The share of the length of `path` up to its nearest point, or that of an image of it.
 
-    It is infinite where the `event` has happened, or else near the end of the path.
+    That point is sought on the chord whose middle is nearest, of chords that are equally long.
+    The score is infinite where the `event` has happened, or else near the end of the path.
     """
     metric = flow.metric
     way = np.append(0, np.cumsum(metric.norm(np.diff(path, axis=0))))
+    way, moved = np.unique(way, return_index=True)
     count = _KNOTS if flow.discrete.is_sde else _KNOTS // 3
-    marks = np.unique(np.searchsorted(way, np.linspace(0, way[-1], count + 1)))
+    knots = in_time(way, path[moved], np.linspace(0, way[-1], count + 1))
     end = at_rest(flow.discrete, [path[0], path[-1]])[1]
-    images = Symmetries(flow, path[0], end).images(path[marks], end).onward
+    images = Symmetries(flow, path[0], end).images(knots, end).onward
     near = IMAGES.alike * metric.norm(path[-1] - path[0])
     copies = _shifted(flow, [image for image in images if metric.norm(image[0] - path[0]) < near])
-    starts = np.vstack([copy[:-1] for copy in copies]) - path[0]
     chords = np.vstack([np.diff(copy, axis=0) for copy in copies])
-    shares = way[marks] / way[-1]
-    first, span = (np.tile(values, len(copies)) for values in (shares[:-1], np.diff(shares)))
-    weighed = (np.vstack([starts, chords]) * metric.weights).T.copy()
-    squares, lengths, overlaps = (
-        metric.dot(*pair) for pair in ((starts, starts), (chords, chords), (starts, chords))
-    )
-    lowest = np.where(first == 0, -np.inf, 0)  # behind the start, the score goes on falling
+    middles = np.vstack([copy[:-1] for copy in copies]) + chords / 2 - path[0]
+    nearest_to = _nearest_of(middles, metric.weights, _BLUR * way[-1] / count)
+    slopes = chords * metric.weights / metric.dot(chords, chords)[:, None]
+    offsets = 0.5 - np.vecdot(slopes, middles)
+    places = np.tile(np.arange(count), len(copies))
+    lowest = np.where(places == 0, -np.inf, 0)  # behind the start, the score goes on falling
     happened = test_of(event, path[0]) if event else None
 
     def score(rows: np.ndarray) -> np.ndarray:
-        dots = (rows - path[0]) @ weighed
-        along = dots[:, len(starts) :] - overlaps
-        steps = (along / lengths).clip(lowest, 1)
-        gaps = squares - 2 * dots[:, : len(starts)] + steps * (steps * lengths - 2 * along)
-        nearest = gaps.argmin(1)
-        scores = first[nearest] + span[nearest] * steps[np.arange(len(rows)), nearest]
+        nearest = nearest_to(moves := rows - path[0])
+        along = np.vecdot(moves, slopes[nearest]) + offsets[nearest]
+        scores = (places[nearest] + along.clip(lowest[nearest], 1)) / count
         scores[happened(rows) if happened else scores >= _ARRIVED] = np.inf
+        return scores
+
+    return score
+
+
+def _nearest_of(
+    points: np.ndarray, weights: np.ndarray, blur: float
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The map from rows to the number of each one's nearest point, if those may move by `blur`.
+
+    Smooth points then span a few dimensions, which Gram and Schmidt's method finds with pivots.
+    """
+    rest, basis = points.copy(), []
+    while (squares := rest**2 @ weights).max() > blur**2:
+        direction = rest[squares.argmax()] / np.sqrt(squares.max())
+        basis.append(direction * weights)
+        rest -= np.outer(rest @ basis[-1], direction)
+    project = np.array(basis)
+    coordinates = project @ points.T
+
+    def nearest(rows: np.ndarray) -> np.ndarray:
+        found = np.empty(len(rows), np.int32)
+        arrays = map(pointer, (np.ascontiguousarray(rows), project, coordinates, found))
+        loop().lib.nearest(*rows.shape, *coordinates.shape, *arrays)
+        return found
+
+    return nearest
+
+
+def arrival(flow: Flow, path: np.ndarray, event: EventPenalty | None) -> Score:
+    """A score that is infinite where `progress` is, and cheaper, as it tells nothing else."""
+    if event:
+        happened = test_of(event, path[0])
+        return lambda rows: np.where(happened(rows), np.inf, 0)
+    along, home = progress(flow, path, None), _HOME * flow.metric.norm(path[-1] - path[0])
+
+    def score(rows: np.ndarray) -> np.ndarray:
+        scores, away = np.zeros(len(rows)), flow.metric.norm(rows - path[0]) > home
+        if away.any():
+            scores[away] = along(rows[away])
         return scores
 
     return score

@@ -33,7 +33,7 @@ from ffcx.codegeneration.jit import UFC_FORM_DECL, UFC_HEADER_DECL, UFC_INTEGRAL
 from . import upstream
 from .errors import Error
 from .functions import HEADER, corrected, link
-from .lanes import LANES, in_lanes
+from .lanes import in_lanes
 from .parallel import Comm, together
 
 # Reassociation turns pow(u, 3) into products. Unlike -ffast-math, it keeps NaN and infinity.
@@ -131,12 +131,12 @@ def compile_library(folder: Path, source: str) -> None:
 
 
 def compile_form(
-    comm: Comm, form: ufl.Form, lanes: bool = False, affine: bool = False
+    comm: Comm, form: ufl.Form, lanes: int = 1, affine: bool = False
 ) -> fem.forms.CompiledForm:
     """Compile `form`, independent of any mesh's data. Collective.
 
     FFCx's own way makes a Python extension of each form, which takes several times as long.
-    With `lanes`, its kernels are those of `in_lanes`, which DOLFINx cannot run.
+    With several `lanes`, its kernels are those of `in_lanes`, which DOLFINx cannot run.
     """
     options = ffcx.get_options({"scalar_type": np.float64})
 
@@ -144,9 +144,9 @@ def compile_form(
         with corrected():
             code = ffcx.compiler.compile_ufl_objects([form], namespace="f", options=options)[0][1]
         entry = f"ufcx_form *form = &{ffcx.naming.form_name(form, 0, 'f')};\n"
-        compile_library(folder, (in_lanes(code, affine) if lanes else code) + entry)
+        compile_library(folder, (in_lanes(code, lanes, affine) if lanes > 1 else code) + entry)
 
-    folder = cached(comm, f"{signature(form)} {options} {lanes * LANES} {affine} code.so", build)
+    folder = cached(comm, f"{signature(form)} {options} {lanes} {affine} code.so", build)
     link(library := load_library(folder / "code.so"), form)
     return upstream.compiled_form(form, library.form[0], _ufcx())
 

@@ -7,10 +7,11 @@ one operation, so it is enough to change the type of the variables.
 import re
 
 LANES = 4
+RUNS = 8  # the lanes of an ensemble, whose values need no gathering
 
-_HEADER = f"""
-typedef double lanes __attribute__((vector_size({8 * LANES}), aligned(8)));
-#define EACH(x, value) for (int l = 0; l < {LANES}; l++) x[l] = value
+_HEADER = """
+typedef double lanes __attribute__((vector_size(8 * {0}), aligned(8)));
+#define EACH(x, value) for (int l = 0; l < {0}; l++) x[l] = value
 """
 _KERNEL = re.compile(
     r"(void tabulate_tensor_\w+\(.*?\))(\s*\{.*?\n\}\s*\n)(?=bool|ufcx_integral)", re.S
@@ -21,7 +22,7 @@ _JACOBIAN = re.compile(r"(\bJ\d*_c\d+ \+= coordinate_dofs.*)\[iq\]")
 _NO_ARITHMETIC = re.compile(r"[<>=!&|?]|\w\(")  # which C has no vector form of
 
 
-def in_lanes(code: str, affine: bool) -> str:
+def in_lanes(code: str, lanes: int, affine: bool) -> str:
     """The source of a form with cell integrals alone. Its arrays get a last index, the cell's.
 
     FFCx finds the Jacobian of a quadrilateral anew at each point, even if it is `affine`.
@@ -30,7 +31,7 @@ def in_lanes(code: str, affine: bool) -> str:
         code = _JACOBIAN.sub(r"\1[0]", code)
     code, count = _KERNEL.subn(lambda match: _signature(match[1]) + _body(match[2]), code)
     assert count == code.count("void tabulate_tensor_")
-    return _HEADER + code.replace(
+    return _HEADER.format(lanes) + code.replace(
         ".tabulate_tensor_float64 = ", ".tabulate_tensor_float64 = (void *)"
     )
 

@@ -40,7 +40,7 @@ class WeakForm:
     mass: ufl.Form | None  # bilinear; None for the L² product
     constraints: Constraints
     calculus: str
-    _compiled: dict[tuple[str, bool, bool], fem.forms.CompiledForm] = field(default_factory=dict)
+    _compiled: dict[tuple[str, int, bool], fem.forms.CompiledForm] = field(default_factory=dict)
 
     @cached_property
     def additive(self) -> bool:
@@ -56,7 +56,7 @@ class WeakForm:
         return asked if self.constraints.linear else "implicit"
 
     def compile(
-        self, form: ufl.Form, comm: Comm, lanes: bool = False, affine: bool = False
+        self, form: ufl.Form, comm: Comm, lanes: int = 1, affine: bool = False
     ) -> fem.forms.CompiledForm:
         """Compile a form derived from these, once for all meshes."""
         key = signature(form), lanes, affine

@@ -16,7 +16,7 @@ from ..domains.fields import cell_dofs
 from ..placement.meshes import is_large
 from ..runtime import upstream
 from ..runtime.errors import InputError
-from ..runtime.lanes import LANES
+from ..runtime.lanes import LANES, RUNS
 from ..statement.integrals import functionals
 from .native import CData, Tape, handle, loop, pointer
 from .native import symbol as petsc_symbol
@@ -87,10 +87,10 @@ class Parts:
 
 
 class Assembler:
-    """Makes the kernels of one mesh."""
+    """Makes the kernels of one mesh. Those of an `ensemble` have a run in each lane."""
 
-    def __init__(self, discrete: Discretisation) -> None:
-        self.discrete = discrete
+    def __init__(self, discrete: Discretisation, ensemble: bool = False) -> None:
+        self.discrete, self._ensemble = discrete, ensemble
         self._regions: dict[tuple[str, int, int], Region] = {}
         self._parts: dict[int, tuple[ufl.Form, Parts]] = {}
         self._share = np.zeros(1)  # this rank's, of an integral
@@ -131,7 +131,7 @@ class Assembler:
         integrals, tables, alive = [], [], []
         for part, lanes in parts.forms:
             affine = lanes > 1 and discrete.domain.layout.affine
-            compiled = discrete.model.forms.compile(part, discrete.comm, lanes > 1, affine)
+            compiled = discrete.model.forms.compile(part, discrete.comm, lanes, affine)
             ufcx, address = compiled.ufcx_form, compiled.module.ffi.cast
             positions = ufcx.original_coefficient_positions
             inputs = [
@@ -159,7 +159,7 @@ class Assembler:
         discrete, matrices = self.discrete, {}
         if len(form.arguments()) > 1 or discrete.is_sde:
             return Parts({}, [(form, 1)])
-        if form.arguments() and is_large(discrete.model):
+        if form.arguments() and (self._ensemble or is_large(discrete.model)):
             # On a small mesh, matrices would not repay the compiling of their forms.
             varying = {discrete.model.forms.time, *inputs} - set(data(discrete.model, []))
             linear, form = split_linear(form, varying)
@@ -167,7 +167,7 @@ class Assembler:
                 matrices[symbol] = Sliced(discrete, bilinear, rows, inputs[symbol][1])
         cells = ufl.Form(form.integrals_by_type("cell"))
         others = ufl.Form([i for i in form.integrals() if i.integral_type() != "cell"])
-        forms = (cells, LANES), (others, 1)
+        forms = (cells, RUNS if self._ensemble else LANES), (others, 1)
         return Parts(
             matrices, [(f, lanes) for f, lanes in forms if not expand_derivatives(f).empty()]
         )

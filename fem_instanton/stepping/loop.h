@@ -146,6 +146,18 @@ typedef struct Sweep {
   int nonlinear;  /* forward: the form is the model's own, and not its tangent */
 } Sweep;
 
+/* Rows that each set x[target] to a weighted sum of values of x, one after the other. */
+typedef struct { int count, *targets, *starts, *columns; double *values; } Substitution;
+
+/* RUNS runs at once. `work` has their states, the stage's, the next, and what `stages` act on. */
+typedef struct { Form *form; Substitution stages[2]; double dt, *work, **etas, *z; } Ensemble;
+
+/* Any number of runs under the noise mean + strength xi, where `mean` may be NULL. `seen` receives
+   each `stride`th state. All but `mean` have the run as their first index. */
+typedef struct { long runs, steps, stride; double strength; float *xi; double *starts, *mean, *seen; } Advance;
+
+int forward_runs(const Stepper *s, const Ensemble *e, const Advance *a);
+void nearest(long rows, long size, long rank, long count, const double *x, const double *basis, const double *points, int *found);
 void assemble(const Form *form, long step, int stage, double time, double *out);
 int colour(const Stepper *s, int noise, double *z, double *values, int transpose);
 int halo(const Stepper *s, double *values, int reverse);

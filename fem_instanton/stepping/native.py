@@ -14,21 +14,24 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.compiler import FLAGS, cached
-from ..runtime.lanes import LANES
+from ..runtime.lanes import LANES, RUNS
 from ..runtime.upstream import petsc_function
 
 type CData = cffi.FFI.CData
 
 _NAME = "fem_instanton_loop"
 # Each builds on those before it.
-_FILES = "loop.h", "assembly.c", "algebra.c", "lowrank.c", "newton.c", "theta.c", "loop.c"
+_FILES = (
+    *("loop.h", "assembly.c", "algebra.c", "lowrank.c"),
+    *("newton.c", "theta.c", "loop.c", "ensemble.c"),
+)
 
 
 @functools.cache
 def loop() -> ModuleType:
     """The compiled loop, with its `ffi` and `lib`."""
     header, *parts = (Path(__file__).with_name(name).read_text() for name in _FILES)
-    source = f"#define LANES {LANES}\n" + "".join(parts)
+    source = f"#define LANES {LANES}\n#define RUNS {RUNS}\n" + "".join(parts)
     flags = [*FLAGS, "-fopenmp-simd"]
 
     def build(folder: Path) -> None:
@@ -47,8 +50,8 @@ def pointer(array: np.ndarray | None) -> CData:
     """The address of an array, which the caller keeps alive."""
     if array is None:
         return loop().ffi.NULL
-    kind = {"d": "double[]", "i": "int[]", "B": "unsigned char[]"}[array.dtype.char]
-    return loop().ffi.from_buffer(kind, array)
+    kinds = {"d": "double[]", "f": "float[]", "i": "int[]", "B": "unsigned char[]"}
+    return loop().ffi.from_buffer(kinds[array.dtype.char], array)
 
 
 def handle(petsc_object: PETSc.Object | None) -> CData:

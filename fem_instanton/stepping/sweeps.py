@@ -179,11 +179,11 @@ class Sweeps:
         failed = self._run(steering, None, nonlinear=1, boundary=boundary, **fields)
         if failed:
             self.states[2 * failed :] = np.nan
-        return self.comm.allreduce(bool(_is_sane(self.states[-1])), MPI.LAND)
+        return self.comm.allreduce(bool(is_sane(self.states[-1])), MPI.LAND)
 
     def blow_up(self, run: str = "The noise-free run", cure: str = "") -> SolverError:
         """The error that describes the last forward sweep's failure."""
-        sane = _is_sane(self.path)
+        sane = is_sane(self.path)
         step = self.comm.allreduce(len(sane) if sane.all() else int(sane.argmin()), MPI.MIN)
         more = " for Newton's method" if self.stepper.implicit else ', or scheme="implicit"'
         cure = cure or f"more steps{more}"
@@ -312,5 +312,5 @@ class Sweeps:
                 eta *= self.amplitudes[:, None]
 
 
-def _is_sane(states: np.ndarray) -> np.ndarray:
+def is_sane(states: np.ndarray) -> np.ndarray:
     return np.abs(states).max(-1, initial=0) < 1e100  # False for NaN, too

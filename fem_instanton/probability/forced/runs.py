@@ -10,10 +10,10 @@ from ...dynamics.forced.basins import ForcedLandscape
 from ...dynamics.metric import TINY
 from ...dynamics.orbits import Orbit
 from ...series.frames import Frames
-from ...stepping.sweeps import Sweeps
+from ...stepping.ensemble import Ensemble
 from ...transitions.forced.search import nearest_edge, tracked
 from ..scores import progress, test_of
-from ..splitting import PARTICLES, Runs, Score
+from ..splitting import PARTICLES, Run, Runs, Sample, Score
 
 _STIR = 0.01  # of the way: so little a path may move while it waits, and that is no progress
 
@@ -22,43 +22,45 @@ class ForcedRuns(Runs):
     """Runs from the orbit `home`."""
 
     def __init__(
-        self, short: Sweeps, long: Sweeps, stride: int, epsilon: float, score: Score, home: Orbit
+        self, ensemble: Ensemble, start: np.ndarray, stride: int, score: Score, home: Orbit
     ) -> None:
-        super().__init__(short, long, stride, epsilon, score)
-        self._home, self.start = home, np.append(long.start, 0.0)
+        super().__init__(ensemble, np.append(start, 0.0), stride, score)
+        self._home = home
 
-    def _swept(self, sweeps: Sweeps, u: np.ndarray, noise: np.ndarray) -> tuple[bool, np.ndarray]:
-        sweeps.times = u[-1] % self._home.duration + sweeps.dt * np.arange(sweeps.steps + 1)
-        sane, rows = super()._swept(sweeps, u[:-1], noise)
-        return sane, np.column_stack([rows, sweeps.times[self.stride :: self.stride]])
+    def _timed(self, u: np.ndarray) -> tuple[np.ndarray, float]:
+        return u[:-1], u[-1] % self._home.duration
 
-    def levels(self, random: np.random.Generator, duration: float) -> tuple[float, float]:
-        return super().levels(random, max(duration, self._home.duration))
+    def _swept(self, ensemble: Ensemble, starts: np.ndarray, xi: np.ndarray) -> np.ndarray:
+        phases = starts[:, -1] % self._home.duration
+        states = ensemble.advance(starts[:, :-1], xi, self.stride, phases)
+        times = phases[:, None] + self.stride * ensemble.dt * np.arange(1, states.shape[1] + 1)
+        return np.dstack([states, times])
 
-    def departures(
-        self, random: np.random.Generator, low: float, high: float
-    ) -> tuple[list[np.ndarray], float]:
+    def levels(self, sample: Sample, duration: float) -> tuple[float, float]:
+        return super().levels(sample, max(duration, self._home.duration))
+
+    def _departures(self, sample: Sample, low: float, high: float) -> Run:
         """They are drawn from whole periods, so that each phase has its due."""
         found: list[np.ndarray] = []
         period, u, armed = self._home.duration, self.start, True
         time, first, last = 0.0, 0.0, math.inf
         while True:
-            for rows, scores in self._chunks(self.long, u, random):
-                count = int(np.argmax(np.append(scores, np.inf) == np.inf)) + 1
-                for n in np.flatnonzero(((scores <= low) | (scores > high))[:count]).tolist():
-                    if (now := time + (n + 1) * self.interval) > last:
-                        chosen = 1 + random.permutation(len(found) - 1)[:PARTICLES]
-                        return [found[i] for i in chosen], (last - first) / (len(found) - 1)
-                    if armed and scores[n] > high:
-                        found.append(rows[n].copy())
-                        first = now if len(found) == 1 else first  # which began no whole loop
-                        if len(found) == PARTICLES + 1:
-                            last = first + period * math.ceil((now - first) / period)
-                    armed = scores[n] <= low
-                time += min(count, len(scores)) * self.interval
-                if count <= len(scores):
-                    break
-            u, armed = np.append(self._home.at(np.array([time]))[0], time), True
+            rows, scores, over = yield u
+            for n in np.flatnonzero((scores <= low) | (scores > high)).tolist():
+                if (now := time + (n + 1) * self.interval) > last:
+                    chosen = 1 + sample.random.permutation(len(found) - 1)[:PARTICLES]
+                    sample.departures = [found[i] for i in chosen]
+                    sample.time = (last - first) / (len(found) - 1)
+                    return
+                if armed and scores[n] > high:
+                    found.append(rows[n].copy())
+                    first = now if len(found) == 1 else first  # which began no whole loop
+                    if len(found) == PARTICLES + 1:
+                        last = first + period * math.ceil((now - first) / period)
+                armed = scores[n] <= low
+            time += len(scores) * self.interval
+            u = np.append(self._home.at(np.array([time]))[0], time) if over else rows[-1]
+            armed = armed or over
 
 
 def forced_progress(
