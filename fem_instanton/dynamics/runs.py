@@ -20,6 +20,7 @@ from ..stepping.consistency import Projector
 from ..stepping.schemes import stage_times
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
+from .metric import TINY
 from .placed import at_home, placed, require_model
 
 _CHUNK = 1 << 21  # values on the tape at a time
@@ -27,6 +28,8 @@ _MARKS = 24  # states at which two time steps are compared
 _WINDOW = 8  # steps for which two noisy runs are
 _SKIP = 3  # marks from one such window to the next
 _ALLOWED = 0.05  # of a field's range
+_DOUBLED, _HALVED = (2, 0.5), (0.5, 1)  # a step's factor, and the share of the gap that is error
+_FEWEST_DOUBLED = 4  # steps of a run that twice the step can be compared with
 _STILL = 1e-6  # of a field's size: less motion than that may be rounding
 
 type Noise = Callable[[tuple[int, int]], np.ndarray]
@@ -133,7 +136,7 @@ class _Run:
         """Twice the step gives a cheap estimate; half the step is asked only if that is large."""
         marked = marked if len(marked) > 1 else self.states({1})
         error = np.inf
-        for factor, share in [(2, 0.5), (0.5, 1)][max(marked) < 4 :]:
+        for factor, share in [_HALVED] if max(marked) < _FEWEST_DOUBLED else [_DOUBLED, _HALVED]:
             try:
                 other = self.states(set(marked), factor=factor)
             except SolverError:
@@ -173,4 +176,4 @@ class _Run:
         strength = np.nan_to_num(Blocks(discrete, discrete.jacobian(rows[-1])).strength)
         sizes = _constrained(discrete, strength, discrete.sizes(np.abs(rows).max(0)), self.dt)
         sizes = driven(np.nan_to_num(rates(discrete, strength)), sizes, self.dt)
-        return np.maximum(discrete.sizes(np.ptp(rows, axis=0)), _STILL * sizes) + 1e-300
+        return np.maximum(discrete.sizes(np.ptp(rows, axis=0)), _STILL * sizes) + TINY

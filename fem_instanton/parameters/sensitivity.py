@@ -26,6 +26,7 @@ from ..runtime.errors import InputError, SolverError
 from ..runtime.files import File
 from ..runtime.parallel import in_step, one_thread, prepare
 from ..series.frames import Frames, carry, rows_between
+from ..series.kinds import KINDS
 from ..solving.findings import signature
 from ..solving.guesses import require_fit
 from ..solving.solve import solve
@@ -264,14 +265,14 @@ def _pieces(result: Result) -> list[Piece]:
     for leg in result.legs:
         first = int(result.times.searchsorted(leg.path.times[0]))
         steps = range(first, first + len(leg.path.times) - 1)
-        at_saddle = leg.edge if leg.kind == "saddle" else None
+        at_saddle = leg.edge if KINDS[leg.kind].rests else None
         pieces.append(
             Piece(
                 whole.part(steps),
                 rows_between(result.theta, steps.start, steps.stop),
                 leg.action,
                 result.multiplier,
-                home=rows_between(leg.path, 0, 1) if leg.start_kind == "steady state" else None,
+                home=rows_between(leg.path, 0, 1) if KINDS[leg.start_kind].rests else None,
                 saddle=None if at_saddle is None else _frame(leg.path.space, at_saddle.x.array),
                 last=leg is result.legs[-1],
                 free=True,

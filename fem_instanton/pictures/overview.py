@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _ABOVE: Colours = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
 _UNIFORM = 0.02  # of a field's range: a saddle with less contrast shows only the solver's residue
-_EDGES = "saddle", "cycle"  # the kinds of edge state at which a climb ends
+
 _LETTERS = "abcdefghijklmnopqrstuvwxyz"
 
 
@@ -76,12 +76,12 @@ def _plot_variables(result: Story, file: File | None) -> None:
 def _portrait(ax: Axes, result: Story, points: np.ndarray) -> None:
     times, (x, y, *_) = result.path.times, map(label, result.path.names)
     if result.flow:
-        tops = [times.searchsorted(a.top) for a in result.ascents if a.kind == "cycle"]
+        tops = [times.searchsorted(a.top) for a in result.ascents if a.kind.repeats]
         draw_flow(ax, result.flow, list(points[tops]))
     if result.ascents:
         ax.plot(*points.T, "C0", linewidth=2, label="descent")
-    for ascent in result.ascents or [Ascent(times[0], times[-1], "")]:
-        climb = points[(times >= ascent.first) & (times <= ascent.top)]
+    for first, top in [(a.first, a.top) for a in result.ascents] or [(times[0], times[-1])]:
+        climb = points[(times >= first) & (times <= top)]
         ax.plot(*climb.T, "C3", linewidth=2.5, label="climb" if result.ascents else "instanton")
     _name_first(ax, points, "start")
     _name_first(ax, points[::-1], "end")
@@ -128,11 +128,11 @@ def _with_tops(panel: Panel, ascents: Sequence[Ascent]) -> Panel:
     def draw(axes: Sequence[Axes]) -> Colours | None:
         colour, ax = panel.draw(axes), axes[0]
         box = {"boxstyle": "round,pad=0.15", "facecolor": "w", "linewidth": 0}
-        for ascent in (ascent for ascent in ascents if ascent.kind != "event"):
+        for ascent in (ascent for ascent in ascents if ascent.kind.invariant):
             ax.axhline(ascent.top, color="w", linestyle="--", gapcolor="k", linewidth=1)
             place: Colours = {"transform": ax.get_yaxis_transform(), "va": "center"}
             x, side = _calmer_side(ax, ascent.top)
-            ax.text(x, ascent.top, ascent.name, fontsize="small", bbox=box, ha=side, **place)
+            ax.text(x, ascent.top, ascent.kind.label, fontsize="small", bbox=box, ha=side, **place)
         return colour
 
     return dataclasses.replace(panel, draw=draw)
@@ -151,7 +151,7 @@ def _profiles(result: Story) -> list[Panel]:
     """A single field at a few times; or several at the start, the top of a climb and the end."""
     canvas, names, told = Canvas(result.path), list(map(label, result.path.names)), moments(result)
     if len(names) > 1:
-        tops = [(time, name) for time, name in told if name in _EDGES][:1]
+        tops = [(a.top, a.kind.label) for a in result.ascents if a.kind.settles][:1]
         told = [(told[0][0], "start"), *tops, (told[-1][0], "end")]
     values = canvas.values([time for time, _ in told])
     target, seen = (
@@ -218,7 +218,7 @@ def _saddle(result: Story) -> list[Panel]:
 
     A critical nucleus is often small and faint beside the state that grows from it.
     """
-    path, climbs = result.path, [ascent for ascent in result.ascents if ascent.kind in _EDGES]
+    path, climbs = result.path, [ascent for ascent in result.ascents if ascent.kind.settles]
     flowing = [name for part in velocities(path) for name in path.names[part]]
     if not climbs or len(flowing) == len(path.names):
         return []
@@ -235,7 +235,7 @@ def _saddle(result: Story) -> list[Panel]:
     if contrasts[name] < _UNIFORM:
         return []
     canvas = Canvas(pair := select(pair, {name: None}))
-    title, start = f"{label(name)} at the {climb.name}", canvas.values(times[:1])
+    title, start = f"{label(name)} at the {climb.kind.label}", canvas.values(times[:1])
     close = snapshots(canvas, times[1:], [label(name)], colour_maps(pair), [title], start)
     return [dataclasses.replace(panel, aspect=None) for panel in close]
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..series.frames import Frames
+from ..series.kinds import Kind
 from .flows import as_force
 from .panels import change
 from .portrait import Flow
@@ -23,12 +24,7 @@ class Ascent:
 
     first: float
     top: float
-    kind: str
-
-    @property
-    def name(self) -> str:
-        """A climb over an edge state that never settles ends well beyond it."""
-        return "end of climb" if self.kind == "restless" else self.kind
+    kind: Kind
 
 
 @dataclass(frozen=True)
@@ -101,15 +97,15 @@ def moments(result: Story) -> list[tuple[float, str]]:
         inner = between(times[0], times[-1], _SNAPSHOTS - 2, "")
         return [(times[0], ""), *inner, (times[-1], "")]
     chosen, ascents = [(times[0], "start")], result.ascents[: _SNAPSHOTS - 1]
-    if (only := ascents[0]).kind == "event":
+    if not (only := ascents[0]).kind.invariant:
         return [*chosen, *between(only.first, only.top, 4, "climb"), (only.top, "event")]
     for ascent in ascents:
         if len(ascents) == 1:
             chosen += between(ascent.first, ascent.top, 2, "climb")
         elif ascent is not ascents[0] and len(ascents) < 4:
             chosen.append((ascent.first, "attractor"))
-        chosen.append((ascent.top, ascent.name))
-    if ascents[-1].kind == "event":
+        chosen.append((ascent.top, ascent.kind.label))
+    if not ascents[-1].kind.invariant:
         return chosen
     descent = between(ascents[-1].top, times[-1], int(len(ascents) < 3), "descent")
     return [*chosen, *descent, (times[-1], "end")]

@@ -9,6 +9,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..algebra.discretisation import Discretisation
 from ..statement.integrals import Functional, with_inner
 
+_ROUNDING = 1e-9  # of a volume: what its sum over the cells may change by
 KINK = (
     "The path crosses a kink of the drift, from abs, sign, min_value, max_value or conditional. If "
     "the drift's slope jumps there, the factor before the exponential is off by more than its "
@@ -33,7 +34,7 @@ def crosses_a_kink(discrete: Discretisation, path: np.ndarray, times: np.ndarray
     for state, time in zip(path, times):
         discrete.function(u).x.array[:], discrete.time.value = state, time
         volumes.append(discrete.scalar(volume))
-    return bool(np.ptp(volumes) > 1e-9 * max(volumes))
+    return bool(np.ptp(volumes) > _ROUNDING * max(volumes))
 
 
 def _conditions(integrand: ufl.core.expr.Expr) -> list[classes.Condition]:

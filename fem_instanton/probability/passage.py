@@ -23,6 +23,7 @@ from ..runtime.errors import InputError, SolverError, fraction, one_of, positive
 from ..runtime.memory import require_memory
 from ..runtime.parallel import Comm, one_thread, together, warn
 from ..series.frames import carry
+from ..series.kinds import KINDS
 from ..solving.guesses import require_fit
 from ..statement.ends import Event
 from ..statement.integrals import constants
@@ -48,6 +49,7 @@ _RIVAL = 1.1  # times a leg's action: a cheaper way elsewhere takes a share of t
 _SURVEY = 20  # durations of the first leg, in which a run shows its usual scores at home
 _STRETCH = 30  # the most by which the noise's stirring may widen a field's unit
 _FINE_STEPS = 0.1  # the quantile of a graded path's steps that resolves its sharp part
+_EVEN = 1e-6  # of the longest step: steps that differ by less are equal but for rounding
 _FREE = 1e-3  # the share of the noise's energy at the end of a leg that counts as none
 _SDE_STEPS = 4  # of a run for each of the path's, as they are cheap and their error has order 1
 
@@ -133,7 +135,8 @@ def passage_time(
         model, result = in_own_frame(model, result)
     comm, epsilon = model.domain.comm, positive("epsilon", epsilon)
     confidence = fraction("confidence", confidence)
-    if not isinstance(until, Event) and (until is not None or result.legs[-1].kind == "event"):
+    needed = until is not None or not KINDS[result.legs[-1].kind].invariant
+    if needed and not isinstance(until, Event):
         raise InputError("Give the Event at which a run ends as `until`.")
     rare = result.action > _RARE * epsilon and len(result.legs) == 1
     method = one_of("method", method or ("splitting" if rare else "direct"), _SAMPLES)
@@ -242,7 +245,7 @@ def _runs(
         flow.metric = Metric(quiet, np.clip(ratio * stirred, sizes, _STRETCH * sizes))
         event = EventPenalty(quiet, forms[0], until.threshold, 0.0) if until else None
         dts = np.concatenate([_forced_steps(leg) for leg in result.legs])
-        even = all(np.ptp(np.diff(leg.path.times)) < 1e-6 * dts.max() for leg in result.legs)
+        even = all(np.ptp(np.diff(leg.path.times)) < _EVEN * dts.max() for leg in result.legs)
         even = not land.basins.strobe.implicit if isinstance(land, ForcedLandscape) else even
         pace = float(np.quantile(dts, _FINE_STEPS))
         # The mean time has an error of first order in the step, unlike the action.

@@ -25,6 +25,7 @@ from ..runtime.errors import InputError, SolverError, positive
 from ..runtime.files import File
 from ..runtime.parallel import Comm, in_step, warn
 from ..series.frames import rows_between
+from ..series.kinds import KINDS
 from ..statement.model import Model
 from ..transitions.comoving import in_own_frame
 from .continuum import Continuum, on_each_mesh, stand_ins
@@ -255,9 +256,9 @@ def _require_rest(result: Transition, period: float | None) -> None:
     if period and len(result.legs) > 1:
         raise SolverError(f"Under a forcing, the formula takes one leg at a time.{SAMPLE}")
     for leg in result.legs:
-        if leg.kind == "event":
+        if not KINDS[leg.kind].invariant:
             raise InputError(f"A rate is that of crossing a saddle, not of an event.{SAMPLE}")
-        if not period and (leg.start_kind, leg.kind) != ("steady state", "saddle"):
+        if not period and not (KINDS[leg.start_kind].rests and KINDS[leg.kind].rests):
             raise SolverError(
                 f"The formula needs a start and an edge that rest, and leg {leg.number + 1} goes "
                 f"from a {leg.start_kind} over a {leg.kind} edge.{SAMPLE}"

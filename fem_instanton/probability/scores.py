@@ -15,7 +15,7 @@ from .options import IMAGES
 from .splitting import Score
 from .symmetries import Symmetries, at_rest
 
-_KNOTS = 48  # along an SDE's path; a field, whose score costs more, has a third
+_SDE_CHORDS, _FIELD_CHORDS = 48, 16  # along the path; a field's score costs more
 _SHIFTS = 24  # copies along a ring, which are then nearer than a droplet is wide
 _ARRIVED = 0.95  # of the path's length
 _BLUR = 0.1  # of a chord: so much of its middle may be ignored in finding the nearest
@@ -31,7 +31,7 @@ def progress(flow: Flow, path: np.ndarray, event: EventPenalty | None) -> Score:
     metric = flow.metric
     way = np.append(0, np.cumsum(metric.norm(np.diff(path, axis=0))))
     way, moved = np.unique(way, return_index=True)
-    count = _KNOTS if flow.discrete.is_sde else _KNOTS // 3
+    count = _SDE_CHORDS if flow.discrete.is_sde else _FIELD_CHORDS
     knots = in_time(way, path[moved], np.linspace(0, way[-1], count + 1))
     end = at_rest(flow.discrete, [path[0], path[-1]])[1]
     images = Symmetries(flow, path[0], end).images(knots, end).onward

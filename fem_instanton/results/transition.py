@@ -11,6 +11,7 @@ from ..pictures.selection import Choice, selection
 from ..pictures.story import Ascent
 from ..runtime.files import File
 from ..series.frames import rows_between
+from ..series.kinds import KINDS
 from .result import Result, Summary, result_fields
 from .series import Series, as_series
 from .storage import Content
@@ -50,8 +51,7 @@ class Leg:
     def __repr__(self) -> str:
         if self.unstable_rate is None:
             return f"action {self.action:.6g}, to the event"
-        edge = "restless edge" if self.kind == "restless" else self.kind
-        rate = f"{self.unstable_rate:.3g}"
+        edge, rate = KINDS[self.kind].noun, f"{self.unstable_rate:.3g}"
         words = f"action {self.action:.6g}, over a {edge} with the unstable rate {rate}"
         return words if self.same_end else f"{words}, to another attractor"
 
@@ -82,7 +82,7 @@ class Transition(Result):
         return rows
 
     def _ascents(self) -> list[Ascent]:
-        return [Ascent(leg.path.times[0], leg.path.times[-1], leg.kind) for leg in self.legs]
+        return [Ascent(leg.path.times[0], leg.path.times[-1], KINDS[leg.kind]) for leg in self.legs]
 
     def summary(self) -> Summary:
         """The numbers, the verdict and the parameters, with those of the legs and the others."""

@@ -12,6 +12,11 @@ from ..runtime.parallel import dot, norm
 from ..statement.problem import Problem
 from .levels import Level, single_level
 
+_STEPS = 100  # for a problem that gives none, as the derivatives are exact on any
+_NOISE, _OFFSET = 0.1, 0.01  # norms at which a run is nonlinear, and yet does not blow up
+_GRADIENT_STEP, _HESSIAN_STEP = 1e-3, 2e-2  # the longest, whose remainders are well over rounding
+_SIZES = 5  # of the step, each half the last: the median of their orders ignores one outlier
+
 
 @dataclass(frozen=True)
 class TaylorTest:
@@ -42,22 +47,22 @@ def taylor_test(
     kind = COORDINATES[one_of("coordinates", coordinates, COORDINATES)]
     if hessian and kind is Theta:
         raise InputError('The Hessian exists in the coordinates "feedback" and "plain".')
-    level = single_level(problem if problem.steps else problem.replace(steps=100), share=True)
+    level = single_level(problem if problem.steps else problem.replace(steps=_STEPS), share=True)
     assert level
     comm, random = level.comm, seeded(seed, 0)
     level.penalty.weight = getattr(problem.end, "penalty", None) or 1.0
     objective = kind(level.sweeps, level.penalty)
     base, other, line = (_wave(level, random, kind is Theta) for _ in range(3))
-    if objective.cost(0.1 * base) == np.inf:
+    if objective.cost(_NOISE * base) == np.inf:
         raise level.sweeps.blow_up("The run")
-    v = objective.centre() + 0.01 * other  # off the centre, where the feedback acts
+    v = objective.centre() + _OFFSET * other  # off the centre, where the feedback acts
     cost, gradient = objective.cost(v), objective.gradient(keep=hessian)
     slope, bend, asymmetry = dot(comm, gradient, line), 0.0, None
     if hessian:
         along = objective.curvature(line)
         bend, mixed = dot(comm, along, line), dot(comm, along, other)
         asymmetry = abs(mixed - dot(comm, objective.curvature(other), line)) / norm(comm, along)
-    steps = (2e-2 if hessian else 1e-3) / 2.0 ** np.arange(5)
+    steps = (_HESSIAN_STEP if hessian else _GRADIENT_STEP) / 2.0 ** np.arange(_SIZES)
     costs = np.array([objective.cost(v + h * line) for h in steps])
     remainders = np.abs(costs - cost - steps * slope - 0.5 * steps**2 * bend)
     order = float(np.median(np.log2(remainders[:-1] / remainders[1:])))

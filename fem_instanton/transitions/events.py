@@ -18,7 +18,7 @@ from .options import EVENTS
 from .routes import Route, cheapest
 
 
-def to_event(search: ExitSearch, level: AtLevel) -> Route:
+def to_event(search: ExitSearch, level: AtLevel) -> Route[Exit]:
     """A way that leaves the basin is also tried as a transition, and a climb from there."""
     home = search.land.home
     if not (direct := _begun(search, home, level, "event")):
@@ -36,7 +36,7 @@ def to_event(search: ExitSearch, level: AtLevel) -> Route:
     return _joined(search, Route(), direct)
 
 
-def _joined(search: ExitSearch, route: Route, branches: list[Exit]) -> Route:
+def _joined(search: ExitSearch, route: Route[Exit], branches: list[Exit]) -> Route[Exit]:
     """The route, and then the cheapest of some branches."""
     search.finish(branches)
     best, *others = sorted(branches, key=search.action)

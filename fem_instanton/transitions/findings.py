@@ -1,6 +1,8 @@
 """A route as one path, up and down, with what a `Transition` reports of it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from ..action.status import ErrorBudget, Outcome, Shortfall, Status
 from ..action.trajectory import Trajectory
 from ..action.verdict import DOUBTFUL
 from ..checks.outcome import Check
+from ..dynamics.flow import Flow
 from ..dynamics.metric import Metric
 from ..dynamics.orbits import Orbit
 from ..results.series import as_series
@@ -71,8 +74,66 @@ class MeasuredClimb:
     checks: list[Check]
 
 
+class WholePath:
+    """A route's `parts`, joined. The `climbs` are those at the `places`, and descents follow."""
+
+    def __init__(
+        self, flow: Flow, parts: list[Orbit], places: slice, climbs: list[MeasuredClimb]
+    ) -> None:
+        self._flow, self._orbit, self._climbs = flow, Orbit.joined(parts), climbs
+        ends = np.cumsum([0, *(len(part.times) - 1 for part in parts)])
+        self._lasts = ends[2:][places]
+        self.steps = list(map(range, ends[:-2][places], ends[1:][places]))  # of each climb
+        self._z = np.zeros((ends[-1], climbs[0].z.shape[1]))
+        self._theta = np.zeros((ends[-1], climbs[0].theta.shape[1]))
+        for climb, steps in zip(climbs, self.steps):
+            self._z[steps], self._theta[steps] = climb.z, climb.theta
+        path = flow.project.report(self._orbit.times, self._orbit.states, self._z)
+        self._trajectory = Trajectory.of(flow.template, self._orbit.times, path, self._z)
+
+    def checked[E](
+        self, outcome: Outcome, exits: Sequence[E], of: Callable[[E, Trajectory, int], list[Check]]
+    ) -> Outcome:
+        """With the checks of the climbs, and those `of` each leg's path and the row of its top."""
+        checks = [check for climb in self._climbs for check in climb.checks]
+        for exit, steps, last in zip(exits, self.steps, self._lasts):
+            checks += of(exit, self._trajectory.part(range(steps.start, last)), len(steps))
+        return replace(outcome, checks=tuple(checks))
+
+    def found(
+        self,
+        outcome: Outcome,
+        legs: tuple[FoundLeg, ...],
+        others: tuple[FoundLeg, ...],
+        work: Journal,
+    ) -> FoundRoute:
+        flow, times, z = self._flow, self._orbit.times, self._z
+        middles, to_event = (times[1:] + times[:-1]) / 2, legs[-1].edge is None
+        figures = [climb.diagnostics for climb in self._climbs]
+        drift = max(figure.hamiltonian_drift or 0 for figure in figures)
+        return FoundRoute(
+            self._trajectory,
+            Frames(
+                flow.discrete.space, middles, self._theta, flow.discrete.model.names, signed=True
+            ),
+            None if to_event else flow.frames(self._orbit[-1:]),
+            np.append(0, np.cumsum(flow.metric.sum(0.5 * np.einsum("ni,ni->n", z, z)))),
+            0.0,
+            Diagnostics(
+                figures[-1].end_miss,
+                figures[-1].multiplier if to_event else None,
+                max(figure.residual for figure in figures),
+                drift if flow.discrete.model.forms.autonomous else None,
+            ),
+            outcome,
+            legs,
+            others,
+            work,
+        )
+
+
 def findings(
-    search: ExitSearch, route: Route, checked: bool = True, finished: bool = True
+    search: ExitSearch, route: Route[Exit], checked: bool = True, finished: bool = True
 ) -> FoundRoute:
     """An answer that is only the guess for another need not be `checked`.
 
@@ -87,43 +148,12 @@ def findings(
             _descent(search, exit, onward),
         ):
             parts.append(_continuing(flow.metric, part, parts[-1].states[-1]) if parts else part)
-    whole, ends = Orbit.joined(parts), np.cumsum([0, *(len(part.times) - 1 for part in parts)])
-    firsts, tops, lasts = ends[:-1:2], ends[1::2], ends[2::2]
-    z, theta = (np.zeros((ends[-1], rows.shape[1])) for rows in (climbs[0].z, climbs[0].theta))
-    for climb, first, top in zip(climbs, firsts, tops):
-        z[first:top], theta[first:top] = climb.z, climb.theta
-    path = flow.project.report(whole.times, whole.states, z)
-    trajectory, outcome = (
-        Trajectory.of(flow.template, whole.times, path, z),
-        _outcome(search, route, climbs),
-    )
+    whole = WholePath(flow, parts, slice(0, None, 2), climbs)
+    outcome = _outcome(search, route, climbs)
     if checked and (outcome.valid if finished else outcome.reached):
-        checks = [check for climb in climbs for check in climb.checks]
-        for exit, first, top, last in zip(route.legs, firsts, tops, lasts):
-            checks += leg_checks(flow, exit, trajectory.part(range(first, last)), top - first)
-        outcome = replace(outcome, checks=tuple(checks))
-    middles, to_event = (whole.times[1:] + whole.times[:-1]) / 2, not route.legs[-1].edge
-    figures = [climb.diagnostics for climb in climbs]
-    return FoundRoute(
-        trajectory,
-        Frames(flow.discrete.space, middles, theta, flow.discrete.model.names, signed=True),
-        None if to_event else flow.frames(whole[-1:]),
-        np.append(0, np.cumsum(flow.metric.sum(0.5 * np.einsum("ni,ni->n", z, z)))),
-        0.0,
-        Diagnostics(
-            figures[-1].end_miss,
-            figures[-1].multiplier if to_event else None,
-            max(figure.residual for figure in figures),
-            max(figure.hamiltonian_drift or 0 for figure in figures),
-        ),
-        outcome,
-        tuple(
-            _leg(search, exit, number, exit, range(firsts[number], tops[number]))
-            for number, exit in enumerate(route.legs)
-        ),
-        _others(search, route),
-        search.state.work(),
-    )
+        outcome = whole.checked(outcome, route.legs, partial(leg_checks, flow))
+    legs = (_leg(search, exit, n, exit, whole.steps[n]) for n, exit in enumerate(route.legs))
+    return whole.found(outcome, tuple(legs), _others(search, route), search.state.work())
 
 
 def _measured(search: ExitSearch, exit: Exit) -> MeasuredClimb:
@@ -190,7 +220,7 @@ def _leg(
     )
 
 
-def _others(search: ExitSearch, route: Route) -> tuple[FoundLeg, ...]:
+def _others(search: ExitSearch, route: Route[Exit]) -> tuple[FoundLeg, ...]:
     """Without those whose horizon is too short, as their action may be far too high."""
     return tuple(
         _leg(search, exit, number, chosen, search.state[exit.name].trajectory(search.flow.template))
@@ -200,7 +230,7 @@ def _others(search: ExitSearch, route: Route) -> tuple[FoundLeg, ...]:
     )
 
 
-def _outcome(search: ExitSearch, route: Route, climbs: list[MeasuredClimb]) -> Outcome:
+def _outcome(search: ExitSearch, route: Route[Exit], climbs: list[MeasuredClimb]) -> Outcome:
     lost = any(e.edge and not e.edge.recurs and not e.beyond for e in route.legs)
     return outcome_of(climbs, search.tolerance, search.flow.discrete.is_sde, lost)
 

@@ -52,7 +52,7 @@ class RouteGuess:
     growth: float = 1.0
 
 
-def as_guess(search: ExitSearch, route: Route) -> RouteGuess | None:
+def as_guess(search: ExitSearch, route: Route[Exit]) -> RouteGuess | None:
     """None unless the route runs between states that are at rest."""
     if not all(map(_is_at_rest, route.legs)):
         return None
@@ -65,7 +65,7 @@ def as_guess(search: ExitSearch, route: Route) -> RouteGuess | None:
     return RouteGuess(legs, work, search.flow.discrete.domain.layout.cell_count)
 
 
-def mechanisms(search: ExitSearch, route: Route) -> list[RouteGuess]:
+def mechanisms(search: ExitSearch, route: Route[Exit]) -> list[RouteGuess]:
     """The route alone, and then with each rival in the place of its leg. Empty if it moves."""
     if not all(map(_is_at_rest, route.legs)):
         return []
@@ -101,12 +101,12 @@ def _time(problem: ExitProblem) -> float:
     return -1 / problem.home.slowest.real + (1 / rate if rate else 0)
 
 
-def followed(search: ExitSearch, guess: RouteGuess, level: AtLevel | None) -> Route | None:
+def followed(search: ExitSearch, guess: RouteGuess, level: AtLevel | None) -> Route[Exit] | None:
     """The route on this finer mesh, with its errors. None if this mesh has no such route."""
     land, state, discrete = search.land, search.state, search.flow.discrete
     state.climbs |= guess.work
     spacing = spacing_ratio(discrete.model, discrete.domain.layout.cell_count, guess.cells)
-    route, home = Route(), land.home
+    route, home = Route[Exit](), land.home
     for guesses in guess.legs:
         exits = [_followed(search, home, exit, level) for exit in guesses]
         if not exits[0]:
@@ -137,9 +137,9 @@ def _followed(
     return exit
 
 
-def continued(search: ExitSearch, guess: RouteGuess, level: AtLevel | None) -> Route:
+def continued(search: ExitSearch, guess: RouteGuess, level: AtLevel | None) -> Route[Exit]:
     """The route at this value of the parameter, with its horizons and steps yet to be refined."""
-    route, home, goal = Route(), search.land.home, search.land.goal
+    route, home, goal = Route[Exit](), search.land.home, search.land.goal
     for old, *_ in guess.legs:
         iterate = old.climb.on(search.flow.template)
         if not (exit := _exit(search, home, old, level, iterate)):

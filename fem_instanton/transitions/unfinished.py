@@ -29,7 +29,7 @@ class SearchSoFar:
     """A search on one mesh. It has a `route` once it knows the cheapest."""
 
     search: ExitSearch
-    route: Route | None = None
+    route: Route[Exit] | None = None
 
     def best(self, own_mesh: bool) -> FoundRoute | None:
         """Collective on the ranks of the search."""
@@ -44,14 +44,14 @@ class SearchSoFar:
         left = [Stage.REFINEMENT] if self.route else [Stage.SEARCH, Stage.REFINEMENT]
         return first_checked(routes, self._found, left if own_mesh else [*left, Stage.MESH])
 
-    def _route(self, chain: list[Exit], exits: list[Exit]) -> Route:
-        route = Route()
+    def _route(self, chain: list[Exit], exits: list[Exit]) -> Route[Exit]:
+        route: Route[Exit] = Route()
         for leg in chain:
             others = [e for e in exits if e is not leg and e.problem.home is leg.problem.home]
             route = route.then(leg, others, self.search.action(leg))
         return route
 
-    def _found(self, route: Route) -> FoundRoute:
+    def _found(self, route: Route[Exit]) -> FoundRoute:
         legs = tuple(as_crossed(self.search, exit) for exit in route.legs)
         return findings(self.search, replace(route, legs=legs), finished=False)
 

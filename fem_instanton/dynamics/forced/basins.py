@@ -42,9 +42,7 @@ class ForcedBasins:
     def classify(self, u: np.ndarray, step: int = 0) -> Fate:
         strobe, peak, steps = self.strobe, self.flow.metric.peak, self.strobe.steps
         ways = [peak(u - known.orbit.states[step % steps]) for known in self.known]
-        radii = np.clip(
-            OPTIONS.caught_share * np.array(ways), 10 * OPTIONS.tolerance, OPTIONS.caught
-        )
+        radii = np.clip(OPTIONS.caught_share * np.array(ways), OPTIONS.least_caught, OPTIONS.caught)
         returns: deque[np.ndarray] = deque(maxlen=OPTIONS.returns)  # to the phase 0
         first, earlier, periods, next_test = u, None, 0, 1
         for _ in range(max(OPTIONS.patience, OPTIONS.periods * steps // OPTIONS.segment)):

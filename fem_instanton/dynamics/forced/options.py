@@ -24,6 +24,7 @@ class ForcedOptions:
     escape: float = 1e6  # a run that gets so far will not come back
     caught: float = 3e-3  # so near an orbit, the linear dynamics hold,
     caught_share: float = 0.05  # unless the run began nearly as near, and so may be beyond an edge
+    least_caught: float = 1e-7  # ten times the tolerance to which an orbit is known
     near_known: float = 0.1  # a run so near a known attractor will most likely end there
     resting: float = 1e-2  # a run that moves less in its second half is worth Newton's method
     returns: int = 25  # to one phase, which show a subharmonic of an order up to 12

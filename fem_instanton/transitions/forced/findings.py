@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...action.destinations import AtLevel
-from ...action.findings import Diagnostics
 from ...action.iterate import Iterate
 from ...action.trajectory import Trajectory
 from ...checks.forced import check_orbit, check_parting
@@ -16,9 +15,9 @@ from ...dynamics import attractors, tracking
 from ...dynamics.forced.options import OPTIONS
 from ...dynamics.orbits import Orbit
 from ...runtime.errors import SolverError
-from ...series.frames import Frames
-from ..findings import FoundLeg, FoundRoute, MeasuredClimb, measured_climb, outcome_of
-from .search import ForcedExit, ForcedLeg, ForcedSearch
+from ..findings import FoundLeg, FoundRoute, MeasuredClimb, WholePath, measured_climb, outcome_of
+from ..routes import Route
+from .search import ForcedExit, ForcedSearch
 
 _SLIVER = 1e-6  # of a step: a shorter wait is rounding
 
@@ -32,8 +31,8 @@ class _Top:
     outward: np.ndarray
 
 
-def findings(search: ForcedSearch, legs: list[ForcedLeg], finished: bool = True) -> FoundRoute:
-    flow, state, exits = search.strobe.flow, search.state, [leg.exit for leg in legs]
+def findings(search: ForcedSearch, route: Route[ForcedExit], finished: bool = True) -> FoundRoute:
+    flow, state, exits = search.strobe.flow, search.state, route.legs
     climbs = [_measured(exit, state[exit.name]) for exit in exits]
     parts: list[Orbit] = []
     for exit, climb in zip(exits, climbs):
@@ -42,41 +41,17 @@ def findings(search: ForcedSearch, legs: list[ForcedLeg], finished: bool = True)
         parts += [wait, Orbit(iterate.grid.times, iterate.path), _descent(exit, iterate)]
     if goal := exits[-1].beyond:
         parts.append(_wait(exits[-1].core.orbit(goal, iterate.grid), parts, 0.0))
-    whole, ends = Orbit.joined(parts), np.cumsum([len(part.times) - 1 for part in parts])
-    firsts, tops, lasts = ends[::3], ends[1::3], ends[2::3]
-    z, theta = (np.zeros((ends[-1], rows.shape[1])) for rows in (climbs[0].z, climbs[0].theta))
-    for climb, first, top in zip(climbs, firsts, tops):
-        z[first:top], theta[first:top] = climb.z, climb.theta
-    path = flow.project.report(whole.times, whole.states, z)
-    trajectory = Trajectory.of(flow.template, whole.times, path, z)
+    whole = WholePath(flow, parts, slice(1, None, 3), climbs)
     outcome = outcome_of(climbs, search.tolerance, flow.discrete.is_sde)
     if outcome.valid if finished else outcome.reached:
-        checks = [check for climb in climbs for check in climb.checks]
-        for exit, first, top, last in zip(exits, firsts, tops, lasts):
-            stored = trajectory.part(range(first, last))
-            checks += _checks(exit, state[exit.name], stored, top - first)
-        outcome = replace(outcome, checks=tuple(checks))
-    middles, figures = (whole.times[1:] + whole.times[:-1]) / 2, climbs[-1].diagnostics
-    residual = max(climb.diagnostics.residual for climb in climbs)
-    return FoundRoute(
-        trajectory,
-        Frames(flow.discrete.space, middles, theta, flow.discrete.model.names, signed=True),
-        flow.frames(whole[-1:]) if exits[-1].beyond else None,
-        np.append(0, np.cumsum(flow.metric.sum(0.5 * np.einsum("ni,ni->n", z, z)))),
-        0.0,
-        Diagnostics(figures.end_miss, figures.multiplier, residual, None),
-        outcome,
-        tuple(
-            _leg(search, exit, number, exit, range(firsts[number], tops[number]))
-            for number, exit in enumerate(exits)
-        ),
-        tuple(
-            _leg(search, other, number, leg.exit, _trajectory(other, state[other.name]))
-            for number, leg in enumerate(legs)
-            for other in sorted(leg.others, key=search.action)
-        ),
-        state.work(),
+        outcome = whole.checked(outcome, exits, lambda e, *leg: _checks(e, state[e.name], *leg))
+    legs = (_leg(search, exit, n, exit, whole.steps[n]) for n, exit in enumerate(exits))
+    others = (
+        _leg(search, other, number, exits[number], _trajectory(other, state[other.name]))
+        for number, rivals in enumerate(route.others)
+        for other in sorted(rivals, key=search.action)
     )
+    return whole.found(outcome, tuple(legs), tuple(others), state.work())
 
 
 def _measured(exit: ForcedExit, iterate: Iterate) -> MeasuredClimb:

@@ -17,6 +17,7 @@ from ...dynamics.forced.tracking import ForcedEdge, ForcedTracker
 from ...dynamics.metric import Metric
 from ...runtime.errors import InputError, SolverError
 from ..options import EXITS
+from ..routes import Route, shortest
 from ..seeds import seeds
 from ..state import SearchState
 
@@ -33,14 +34,6 @@ class ForcedExit:
         return self.core.edge.beyond if self.core.edge else None
 
 
-@dataclass(frozen=True)
-class ForcedLeg:
-    """An exit, and the `others` of its attractor."""
-
-    exit: ForcedExit
-    others: list[ForcedExit]
-
-
 @dataclass
 class ForcedSearch:
     land: ForcedLandscape
@@ -55,7 +48,7 @@ class ForcedSearch:
     def action(self, exit: ForcedExit) -> float:
         return self.state[exit.name].action
 
-    def to_event(self, level: AtLevel) -> list[ForcedLeg]:
+    def to_event(self, level: AtLevel) -> Route[ForcedExit]:
         home, discrete = self.land.home, self.strobe.flow.discrete
         for time, u in zip(self.strobe.times[:-1], home.orbit.states):
             if EventPenalty(discrete, level.observable, level.threshold, time).residual(u) >= 0:
@@ -65,32 +58,26 @@ class ForcedSearch:
                 )
         if not (exits := self._climbs("event", home, level)):
             raise SolverError(self._obstacle)
-        return [_leg(min(exits, key=self.action), exits)]
+        best, *others = sorted(exits, key=self.action)
+        return Route((best,), (others,))
 
-    def to_goal(self, goal: Attractor) -> list[ForcedLeg]:
-        """By Dijkstra's search over attractors."""
-        routes: dict[Attractor, tuple[float, list[ForcedLeg]]] = {self.land.home: (0.0, [])}
-        passed: list[Attractor] = []
-        while routes and len(passed) < EXITS.attractors:
-            here = min(routes, key=lambda to: routes[to][0] * (1 - self.tolerance * (to is goal)))
-            action, legs = routes.pop(here)
-            if here is goal:
-                return legs
-            passed.append(here)
-            self.journal.say(f"Ways out of attractor {len(passed)}, a periodic orbit:")
+    def to_goal(self, goal: Attractor) -> Route[ForcedExit]:
+        def ways(passed: list[Attractor]) -> list[tuple[ForcedExit, Attractor]]:
+            here, count = passed[-1], len(passed)
+            self.journal.say(f"Ways out of attractor {count}, a periodic orbit:")
             edges = [edge for edge in self._edges(here, goal) if edge.beyond not in passed]
-            exits = [
-                exit
+            return [
+                (exit, edge.beyond)
                 for number, edge in enumerate(edges, 1)
-                for exit in self._climbs(f"{len(passed)}.{number} at {edge.rate:.2g}", here, edge)
+                for exit in self._climbs(f"{count}.{number} at {edge.rate:.2g}", here, edge)
             ]
-            for exit in exits:
-                assert exit.beyond
-                if (total := action + self.action(exit)) < routes.get(exit.beyond, (np.inf,))[0]:
-                    routes[exit.beyond] = total, [*legs, _leg(exit, exits)]
+
+        route, passed = shortest(self.land.home, goal, ways, self.action, self.tolerance)
+        if route:
+            return route
         raise SolverError(
             self._obstacle
-            or f"No way to the end was found. The edges of {len(passed)} attractor(s) were "
+            or f"No way to the end was found. The edges of {passed} attractor(s) were "
             "searched. If a conserved quantity differs between the two states, there is none."
         )
 
@@ -122,11 +109,8 @@ class ForcedSearch:
         first = first if first.error.horizon is not None else core.settled(first)
         exits = []
         for side, iterate in zip((name, f"{name}'"), core.off_saddle(first)):
-            exits.append(
-                exit := ForcedExit(
-                    side, ForcedAction(self.strobe, problem, self.state.recorder(side))
-                )
-            )
+            side_core = ForcedAction(self.strobe, problem, self.state.recorder(side))
+            exits.append(exit := ForcedExit(side, side_core))
             self.begun[side] = exit
             exit.core.observer.finished_round(self._as_minimum(exit, iterate, first))
         what = f"orbit with the unstable rate {core.edge.rate:.3g}" if core.edge else "event"
@@ -159,7 +143,3 @@ def nearest_edge(
     """That which has about the state `u` at this `time`, if any."""
     gaps = [metric.peak(edge.orbit.at(np.array([time])) - u) for edge in edges]
     return edges[int(np.argmin(gaps))] if min(gaps, default=np.inf) < EXITS.clear else None
-
-
-def _leg(exit: ForcedExit, exits: list[ForcedExit]) -> ForcedLeg:
-    return ForcedLeg(exit, [other for other in exits if other is not exit])

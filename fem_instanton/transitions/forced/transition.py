@@ -15,12 +15,13 @@ from ...runtime.limits import OutOfTime, enforced, share_memory
 from ...runtime.parallel import in_step, together
 from ..findings import FoundRoute
 from ..request import Request
+from ..routes import Route
 from ..saved import Checkpoint
 from ..state import SearchState
 from ..unfinished import chains, first_checked
 from .findings import findings
 from .meshes import mesh_error
-from .search import ForcedLeg, ForcedSearch
+from .search import ForcedExit, ForcedSearch
 
 _FINER = 4  # times the steps, for a search whose answer has failed a check
 
@@ -65,19 +66,19 @@ def _found(
             state.climbs = Checkpoint(content).climbs(state.flow)
             journal.resume(Checkpoint(content).seconds, state.sweeps)
         search = ForcedSearch(land, state, request.tolerance)
-        legs: list[ForcedLeg] = []
+        route: Route[ForcedExit] = Route()
         try:
             journal.stage = "searching for the cheapest path"
-            legs = search.to_event(level) if level else search.to_goal(land.goal or land.home)
+            route = search.to_event(level) if level else search.to_goal(land.goal or land.home)
             journal.stage = "refining the cheapest path"
-            _refine(state, legs, coarse)
+            _refine(state, route, coarse)
         except OutOfTime:
             journal.stage = "out of time, checking the path"
-            return _best_so_far(search, legs)
+            return _best_so_far(search, route)
         state.offer(force=True)
         journal.stage = "checking the path"
         with enforced(False):
-            found = findings(search, legs)
+            found = findings(search, route)
         if all(check.passed for check in found.outcome.checks):
             break
         journal.say(f"  {failure(found.outcome.checks)}")
@@ -85,21 +86,21 @@ def _found(
     return found
 
 
-def _refine(state: SearchState, legs: list[ForcedLeg], coarse: Discretisation | None) -> None:
-    for exit in (leg.exit for leg in legs):
+def _refine(state: SearchState, route: Route[ForcedExit], coarse: Discretisation | None) -> None:
+    for exit in route.legs:
         core, iterate, error = exit.core, state[exit.name], None
         if coarse:
             error = mesh_error(core, iterate, coarse, state.recorder(f"{exit.name} coarser", False))
         core.observer.finished_round(core.refined(iterate).with_error(mesh=error))
 
 
-def _best_so_far(search: ForcedSearch, legs: list[ForcedLeg]) -> FoundRoute | None:
-    """`legs` are those of the cheapest route, if the search for that had ended."""
+def _best_so_far(search: ForcedSearch, best: Route[ForcedExit]) -> FoundRoute | None:
+    """The `best` route has legs if the search for it had ended."""
     state, land = search.state, search.land
     state.gather()
     exits = [exit for exit in search.begun.values() if exit.name in state]
-    routes = [legs] if legs else []
+    routes = [best] if best.legs else []
     for chain in chains(state, exits, lambda exit: exit.core.home, land.home, land.goal):
-        routes.append([ForcedLeg(exit, []) for exit in chain])
-    left = [Stage.REFINEMENT] if legs else [Stage.SEARCH, Stage.REFINEMENT]
+        routes.append(Route(tuple(chain)))
+    left = [Stage.REFINEMENT] if best.legs else [Stage.SEARCH, Stage.REFINEMENT]
     return first_checked(routes, lambda route: findings(search, route, finished=False), left)
