@@ -85,13 +85,14 @@ def test_refusals(arguments, cause):
 def test_a_failure_leaves_a_gap_and_a_checkpoint_loses_no_point(monkeypatch, tmp_path):
     solved, asked = PointSolver.solved, []
 
-    def faulty(self, value, *more):
+    def faulty(self, task, *more):
+        value = task.value
         if abs(value - 0.05) < 1e-9:
             raise fi.SolverError("A planted fault.")
         if value == 0.2 and not asked:
             raise KeyboardInterrupt
         asked.extend([value] * bool(asked))
-        return solved(self, value, *more)
+        return solved(self, task, *more)
 
     monkeypatch.setattr(PointSolver, "solved", faulty)
     monkeypatch.setattr(tracing, "OPTIONS", tracing.TracingOptions(located=64))

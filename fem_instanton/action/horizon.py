@@ -65,15 +65,6 @@ def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
     return iterate
 
 
-def without_idle_start(core: MinimumAction, iterate: Iterate) -> Iterate:
-    """Cut to the wait that it needs before its push."""
-    if not core.home.recurs:
-        return iterate
-    spent = core.holding(iterate).sweeps.step_actions()
-    lead, _ = idle_times(iterate.grid, spent, OPTIONS.idle * core.problem.tolerance)
-    return trimmed(iterate, lead - OPTIONS.trim_folds * core.relaxation_time)
-
-
 def _longer(
     core: MinimumAction, iterate: Iterate, spent: np.ndarray, slopes: np.ndarray | None
 ) -> tuple[Iterate, list[Retiming]]:

@@ -45,6 +45,7 @@ class MinimumOptions:
     newton_share: float = 0.01  # of the tolerance: the error of a stage, relative to its news
     astray: float = 50  # times the last action: a path that costs so much on a new grid is lost
     damping: float = 2  # times the edge's unstable rate, which stands for those on the way
+    tail_pull: float = 0.05  # of the usual penalty: after a tail, a miss is worth next to no action
     lanczos_steps: int = 16  # which show a negative curvature that matters
     escapes: int = 3  # from stationary paths that are no minimum: one for each symmetry
     first_steps: int = 100  # the fewest of the first grid, whose path is yet unknown
@@ -111,7 +112,7 @@ class MinimumAction:
             self._implicit_cost = 0
         self._grid_error, self._linear_failed = OPTIONS.grid_error * problem.tolerance, False
 
-    def begin(self, T: float | None = None) -> Iterate:
+    def begin(self, T: float | None = None, tail: float = 0.0) -> Iterate:
         """From zero noise, under a penalty that rises until the destination is reached."""
         scales, steps = self._scales, max(OPTIONS.first_steps, self._scales.steps)
         dt = min(scales.dt, self._longest)
@@ -121,7 +122,7 @@ class MinimumAction:
         T = T or min(scales.duration / 2, quick, dt * steps)
         grids = [uniform(T, linear_dt)] if self._implicit_cost * scales.linear_dt > dt else []
         grids += [uniform(T, dt / cut, implicit=True) for cut in self.destination.step_cuts]
-        for grid in grids:
+        for grid in (replace(grid, tail=tail) for grid in grids):
             search = self.search(grid, self.problem.past.states[-1], 0.0, 2 * OPTIONS.iterations)
             if not search.sweeps.forward(0 * search.sweeps.z):
                 continue
@@ -266,12 +267,12 @@ class MinimumAction:
             path[late] = self.destination.onward(self.flow, iterate.path[-1], old[late] - T)
         z = way.noise(iterate, grid)
         guess = replace(iterate, grid=grid, path=path, z=z, phase=iterate.phase + old[0])
-        if grid.tail and late.any():  # more time is to be spent on the edge, not in falling off it
-            guess = self.landed(guess)
+        if grid.tail:  # any change of the times would else make the path fall off the edge
+            guess = self._landed(guess)
         search = self.holding(guess)
         return search.feedback.cost(search.feedback.centre()), search, guess
 
-    def landed(self, guess: Iterate) -> Iterate:
+    def _landed(self, guess: Iterate) -> Iterate:
         """With its noise scaled so that it ends on the destination's level, if that can be done."""
         search = self.holding(guess)
         sweeps, penalty = search.sweeps, search.penalty
@@ -327,7 +328,10 @@ class MinimumAction:
 
     def _settled(self, search: Search, guess: Iterate, expected: float) -> Iterate:
         most = OPTIONS.astray * expected if guess.action else np.inf
-        action, too_short = pull_close(search, expected, guess.weight, most, OPTIONS.iterations)
+        held, weight = (
+            (OPTIONS.tail_pull * expected, 0) if guess.grid.tail else (expected, guess.weight)
+        )
+        action, too_short = pull_close(search, held, weight, most, OPTIONS.iterations)
         path, z = search.sweeps.path.copy(), search.sweeps.z.copy()
         guess = replace(guess, status=search.status, horizon_too_short=too_short)
         guess = replace(guess, damped=bool(search.feedback.damping))

@@ -78,7 +78,9 @@ def rescale(sweeps: Sweeps, penalty: EventPenalty, free_miss: float) -> bool:
     def excess(strength: float) -> float:
         return penalty.residual(sweeps.path[-1]) if sweeps.forward(strength * z) else np.inf
 
-    near, sign = 1.0, np.sign(excess(1.0))
+    if abs(left := excess(1.0)) < _LANDED * free_miss:
+        return True
+    near, sign = 1.0, np.sign(left)
     for far in _STRENGTHS**-sign:
         if np.sign(excess(far)) != sign:
             break

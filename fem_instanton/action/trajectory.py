@@ -80,7 +80,7 @@ def own_spaces(model: Model) -> Spaces:
 
 
 def interpolated[T](comm: Comm, value: T | None, spaces: Spaces | None) -> T | None:
-    """Rank 0's `value`, with every `Trajectory` and every `Frames` of states in it interpolated.
+    """The first rank's `value`, with every `Trajectory` and `Frames` of states in it interpolated.
 
     A rank that holds no part of the old mesh passes no value. One that holds no part of the new
     mesh passes no `spaces`, and gets None. Collective.
@@ -100,7 +100,8 @@ def interpolated[T](comm: Comm, value: T | None, spaces: Spaces | None) -> T | N
 
     Outliner(outline := io.BytesIO()).dump(value)
     kinds = [list(part.noises) if isinstance(part, Trajectory) else None for part in held]
-    text, kinds = comm.bcast((outline.getvalue(), kinds))
+    first = int(np.argmax(comm.allgather(value is not None)))
+    text, kinds = comm.bcast((outline.getvalue(), kinds), root=first)
     moved: list[Trajectory | Frames | None] = []
     for number, names in enumerate(kinds):
         part = held[number] if held else None

@@ -14,6 +14,7 @@ from dolfinx import fem
 from ..algebra.discretisation import Discretisation
 from ..algebra.equations import Equations
 from ..domains.states import State
+from ..dynamics.attractors import OPTIONS as ATTRACTORS
 from ..dynamics.attractors import Attractor, Saddle
 from ..dynamics.basins import Basins
 from ..dynamics.controller import StepOptions
@@ -64,6 +65,7 @@ class _Station:
     offset: np.ndarray
     decay: float
     shape: np.ndarray | None
+    slides: bool = False
 
 
 class Site:
@@ -80,7 +82,7 @@ class Site:
     ) -> None:
         self.model, self.parameter, self.tolerance = model, parameter, tolerance
         self.start, self.end, self.comm = start, end, model.domain.comm
-        self._equations, self.period = Equations(model), None if model.forms.autonomous else period
+        self.equations, self.period = Equations(model), None if model.forms.autonomous else period
 
     def place(self, value: float, share: bool, stack: contextlib.ExitStack) -> None:
         with set_to(self.parameter, value):
@@ -89,7 +91,9 @@ class Site:
 
     def request(self, start: State | None = None, end: State | None = None) -> Request:
         start, end = self.start if start is None else start, self.end if end is None else end
-        return Request(self.model, start, end, self.tolerance, self.period)
+        return Request(
+            self.model, start, end, self.tolerance, self.period, equations=self.equations
+        )
 
     def at[T](
         self, value: float, work: Callable[[Discretisation, np.ndarray, np.ndarray | None], T]
@@ -98,7 +102,7 @@ class Site:
         with set_to(self.parameter, value):
             request = self.request()
             given = request.forms, request.states, self.period
-            discrete = discretise_forced(self._equations, self._domain, *given)
+            discrete = discretise_forced(self.equations, self._domain, *given)
             self._steps = boundary_steps(self.model, self.period) if self.period else 0
             with in_step(self.comm):
                 if discrete and self.period:  # which also refuses a parameter that changes it
@@ -120,6 +124,7 @@ class Branch:
 
     Attributes:
         values: Those at which it is known.
+        at_rest: Whether it is so at all of them.
         fold: Where it loses its stability, if it does.
     """
 
@@ -130,21 +135,24 @@ class Branch:
         self.at_rest: bool = site.comm.bcast(station is not None and station.at_rest)
         self.fold: float | None = None
 
+    @property
+    def _least_step(self) -> float:
+        return OPTIONS.located if self.at_rest else OPTIONS.located_by_runs
+
     def extend(self, last: float) -> None:
         """Up to `last`, or to the fold."""
         span, options = last - self.values[0], OPTIONS
-        longest = options.longest_step if self.at_rest else options.longest_run_step
-        least = options.located if self.at_rest else options.located_by_runs
-        step, growing = options.first_step if self.at_rest else longest, True
+        step, growing = options.first_step if self.at_rest else options.longest_run_step, True
 
         def ahead(share: float) -> float:
-            here = self.values[-1]
+            here, least = self.values[-1], self._least_step
             return last if abs(last - here) <= (share + least) * abs(span) else here + share * span
 
         while self.values[-1] != last:
+            longest = options.longest_step if self.at_rest else options.longest_run_step
             if self._added(ahead(step), self._corrected if self.at_rest else self._run):
                 step, growing = min(2 * step, longest) if growing else step, True
-            elif step > least:
+            elif step > self._least_step:
                 step, growing = step / 2, False
             elif self._is_marginal() or not self._added(ahead(options.beyond), self._run):
                 self.fold = (self.values[-1] + ahead(step)) / 2
@@ -170,6 +178,12 @@ class Branch:
         space = self.site.model.state.function_space
         return bring_home(self.site.comm, self.site.at(value, work), space).at(0)
 
+    def is_like(self, moments: np.ndarray, others: np.ndarray) -> bool:
+        """Whether two states, by their moments, are one pattern in different places."""
+        scales = self.site.comm.bcast(self._scales)
+        change, size = (np.linalg.norm(m / scales) for m in (moments - others, others[1]))
+        return bool(change < ATTRACTORS.same_pattern * size)
+
     def _station(self, number: int) -> _Station:
         station = self._stations[number]
         assert station
@@ -182,6 +196,7 @@ class Branch:
         if found := self.site.comm.bcast(station is not None):
             self.values.append(value)
             self._stations.append(station)
+            self.at_rest &= self.site.comm.bcast(station is not None and station.at_rest)
         return found
 
     def _predicted(self, value: float, through: list[int] | np.ndarray) -> np.ndarray:
@@ -216,7 +231,8 @@ class Branch:
             station = _station_of(self.site.survey(discrete, u, None).home, start, metric)
         except InputError:  # it leads to no attractor
             return None
-        if station.kind is not last.kind:
+        # A pattern that may sit anywhere rests only by chance, where its speed changes sign.
+        if station.kind is not last.kind and not (station.slides and last.slides):
             return None
         if station.shape is None or last.shape is None:
             return station if metric.peak(station.offset - last.offset) < OPTIONS.reach else None
@@ -233,15 +249,16 @@ class Branch:
 def _station_of(state: Attractor | Saddle, start: np.ndarray, metric: Metric) -> _Station:
     if isinstance(state, Saddle):
         return _Station(Saddle, True, state.state - start, state.rate, None)
-    shape = None
-    if not state.at_rest and metric.discrete.model.forms.autonomous:
+    shape, slides = None, state.moments is not None
+    if (slides or not state.at_rest) and metric.discrete.model.forms.autonomous:
         orbit = state.orbit
         weights = np.gradient(orbit.times) if len(orbit.times) > 1 else None
         moments = np.array([metric.moments(u) for u in orbit.states]) / metric.scales
         means, spreads = np.average(moments, 0, weights)
         swings = np.average((moments[:, 0] - means) ** 2, 0, weights) ** 0.5
         shape = np.array([means, spreads, swings])
-    return _Station(type(state), state.at_rest, state.state - start, -state.slowest.real, shape)
+    decay = -state.slowest.real
+    return _Station(type(state), state.at_rest, state.state - start, decay, shape, slides)
 
 
 def branches(site: Site, first: float, last: float) -> tuple[Branch, Branch | None]:

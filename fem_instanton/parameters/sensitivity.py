@@ -91,7 +91,7 @@ def sensitivity(
         if not isinstance(symbol, fem.Constant):
             raise InputError("A pattern that travels passes every place, so it has no such map.")
         model, result = in_own_frame(model, result)
-    slope = Slope(model, result, start, end)
+    slope = Slope(Equations(model), result, start, end)
     require_used(model, symbol, slope.forms, slope.states)
     slope.require_same_model()
     if isinstance(result, Transition) or not (result.target and "penalty" in result.parameters):
@@ -119,7 +119,7 @@ def _under_a_penalty(slope: "Slope", parameter: Parameter) -> np.ndarray:
             )
         if not other.converged:
             raise SolverError(f"The solve at a nearby penalty failed. {other.verdict}")
-        slopes.append(Slope(slope.model, other, problem.start, end).by(parameter))
+        slopes.append(Slope(slope.equations, other, problem.start, end).by(parameter))
     return slope.by(parameter) - (slopes[0] - slopes[1]) / (2 * math.log(_PENALTY_FACTOR))
 
 
@@ -127,13 +127,12 @@ class Slope:
     """The derivatives of a result's Lagrangian. Collective on the model's ranks."""
 
     def __init__(
-        self, model: Model, result: Result, start: State | None, end: Target | Event | None
+        self, equations: Equations, result: Result, start: State | None, end: Target | Event | None
     ) -> None:
-        self.model, self.result, self.end = model, result, end
+        self.equations, self.model, self.result, self.end = equations, equations.model, result, end
         self.start = result.path.at(result.times[0]) if start is None else start
         self.states = [self.start, *([end.state] if isinstance(end, Target) else [])]
         self.forms = [self._ends().form] if end else []
-        self._equations = Equations(model)
 
     def problem(self) -> Problem | None:
         """That of a result of `solve`, if its end is known."""
@@ -187,7 +186,7 @@ class Slope:
     def _placed(self) -> tuple[Discretisation | None, Conditions]:
         ends = self._ends()
         states, forms = [ends.start, *([ends.target] if ends.target else [])], [ends.form]
-        return discretise(self._equations, self._domain, forms, states, self.result.times), ends
+        return discretise(self.equations, self._domain, forms, states, self.result.times), ends
 
     def _difference(self, parameter: Parameter, step: np.ndarray) -> float:
         """Half of the Lagrangian's change from −`step` to `step`.

@@ -16,7 +16,7 @@ from ..results.storage import Content
 from ..results.transition import Transition
 from ..runtime.errors import InputError, SolverError
 from ..transitions.options import EXITS
-from .points import Point, PointSolver
+from .points import Point, PointSolver, Task
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,7 @@ class Tracer:
     epsilon: float | None
     visits: dict[int, Visit]
     visited: Callable[[int], None]
+    _upcoming: list[Task] = field(default_factory=list)  # for ranks that would else be idle
 
     def run(self) -> None:
         while (wanted := next(self._wanted(), None)) and len(self.visits) < OPTIONS.most:
@@ -93,7 +94,8 @@ class Tracer:
         """The places yet to visit, most urgent first, each with whether to search there."""
         places, end = sorted(self.visits), len(self.values) - 1
         if not places:
-            yield 0, True
+            yield from ((0, True), (end, True))
+            return
         timed = self.epsilon is not None and any(v.contested for v in self.visits.values())
         due = timed or len(places) % OPTIONS.afresh == 0
         if places[-1] < end:
@@ -138,20 +140,36 @@ class Tracer:
         before, after = [p for p in self.visits if p < place], [p for p in self.visits if p > place]
         return [pick(side) for pick, side in ((max, before), (min, after)) if side]
 
+    def _rivals(self, place: int) -> Iterator[tuple[int, Point]]:
+        """The mechanisms of a place's neighbours that are worth following to it."""
+        for visit in (self.visits[p] for p in self._neighbours(place)):
+            for number, point in visit.points.items():
+                assert visit.best
+                if point.action < EXITS.followed * visit.best.action:
+                    yield number, point
+
+    def _tasks(self) -> Iterator[Task]:
+        """Those that the places yet to visit will most likely ask for."""
+        for place, afresh in self._wanted():
+            value, rivals = float(self.values[place]), dict(reversed(list(self._rivals(place))))
+            tasks = [self._task(point, value) for point in rivals.values() if point.guesses]
+            yield from tasks
+            if afresh or not tasks:
+                yield Task(value)
+
+    def _task(self, point: Point, value: float) -> Task:
+        change = np.clip(self._log_growth(point, value), -OPTIONS.change, OPTIONS.change)
+        growth = round(float(np.exp(change)), 3)  # whose last digits would depend on the ranks
+        return Task(value, point.guesses[0], growth)
+
     def _visit(self, place: int, afresh: bool) -> None:
         began, spent = time.perf_counter(), self.solver.gradient_evaluations
+        self._upcoming = list(self._tasks()) if self.solver.workers > 1 else []
         beside = [self.visits[p] for p in self._neighbours(place)]
         visit, results = self.visits.setdefault(place, Visit()), {}
-        for neighbour in beside:
-            for number, point in neighbour.points.items():
-                assert neighbour.best
-                close = point.action < EXITS.followed * neighbour.best.action
-                if (
-                    close
-                    and number not in visit.points
-                    and (found := self._continued(point, place))
-                ):
-                    results[self._enrolled(visit, found[0], number)] = found[1]
+        for number, point in self._rivals(place):
+            if number not in visit.points and (found := self._continued(point, place)):
+                results[self._enrolled(visit, found[0], number)] = found[1]
         result = results.get(visit.cheapest) if visit.cheapest is not None else None
         lost = any(v.points and v.cheapest not in visit.points for v in beside)
         if afresh or lost or not visit.points:
@@ -169,15 +187,16 @@ class Tracer:
         visit, value = self.visits[place], float(self.values[place])
         visit.searched, visit.failure = True, ""
         try:
-            point, result = self.solver.solved(value)
+            point, result = self.solver.solved(Task(value), self._upcoming)
         except (SolverError, InputError) as error:
             visit.failure = str(error)
             return None
         visit.contested = bool(result.others)
         numbers = [self._enrolled(visit, point)]
-        for guess in point.guesses[1:]:
+        rivals = [Task(value, guess) for guess in point.guesses[1:]]
+        for task in rivals:
             try:
-                numbers.append(self._enrolled(visit, self.solver.solved(value, guess)[0]))
+                numbers.append(self._enrolled(visit, self.solver.solved(task, rivals)[0]))
             except (SolverError, InputError):
                 continue  # a rival that was only begun may lead nowhere
         for number in numbers:
@@ -230,10 +249,8 @@ class Tracer:
         """The mechanism of a `point` at another place, by shorter steps if need be."""
         targets, retries = [float(self.values[place])], OPTIONS.retries
         while point.guesses:
-            change = np.clip(self._log_growth(point, targets[-1]), -OPTIONS.change, OPTIONS.change)
-            growth = round(float(np.exp(change)), 3)  # whose last digits would depend on the ranks
             try:
-                point, result = self.solver.solved(targets[-1], point.guesses[0], growth)
+                point, result = self.solver.solved(self._task(point, targets[-1]), self._upcoming)
             except (SolverError, InputError):
                 if (retries := retries - 1) < 0:
                     break

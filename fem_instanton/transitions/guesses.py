@@ -8,25 +8,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..action.destinations import AtLevel
+from ..action.grids import uniform
 from ..action.horizon import OPTIONS as HORIZON
 from ..action.iterate import Iterate, IterateGuess
 from ..action.minimum import ExitProblem, MinimumAction
 from ..action.refinement import richardson, spacing_ratio
 from ..dynamics.attractors import Attractor, Saddle
-from ..dynamics.edges import Edge, TimeScales
+from ..dynamics.edges import Bracket, Edge, TimeScales, UnsteadyEdge
+from ..dynamics.orbits import Orbit
 from ..runtime.errors import SolverError
 from ..series.frames import Frames
 from .exits import Exit, ExitSearch
 from .options import EXITS
 from .routes import Route
 from .saved import ClimbState
+from .unsteady import lengthen_tail, over_known_edge
 
 
 @dataclass(frozen=True)
 class ExitGuess:
     """`passes` tells an edge that leads to an attractor from one that is the end itself.
 
-    `time` is about that in which runs return home and leave the edge.
+    `time` is about that in which runs return home and leave the edge. `unsteady_rate` is that of
+    an edge that never settles, which is not found anew.
     """
 
     name: str
@@ -37,6 +41,7 @@ class ExitGuess:
     images: int
     time_scales: TimeScales
     time: float
+    unsteady_rate: float | None
 
 
 @dataclass(frozen=True)
@@ -66,8 +71,8 @@ def as_guess(search: ExitSearch, route: Route[Exit]) -> RouteGuess | None:
 
 
 def mechanisms(search: ExitSearch, route: Route[Exit]) -> list[RouteGuess]:
-    """The route alone, and then with each rival in the place of its leg. Empty if it moves."""
-    if not all(map(_is_at_rest, route.legs)):
+    """The route alone, and then with each rival in the place of its leg. Empty on a cycle."""
+    if not all(_is_at_rest(exit) or _has_tail(search, exit) for exit in route.legs):
         return []
     chains = [route.legs]
     for number, (best, others) in enumerate(zip(route.legs, route.others)):
@@ -83,6 +88,11 @@ def _is_at_rest(exit: Exit) -> bool:
     return exit.problem.home.at_rest and (not exit.edge or exit.edge.at_rest)
 
 
+def _has_tail(search: ExitSearch, exit: Exit) -> bool:
+    """Whether it leaves a state at rest for a level beyond an unsteady edge."""
+    return exit.problem.home.at_rest and bool(search.state[exit.name].grid.tail)
+
+
 def _guess(search: ExitSearch, exit: Exit) -> ExitGuess:
     return ExitGuess(
         exit.name,
@@ -93,6 +103,7 @@ def _guess(search: ExitSearch, exit: Exit) -> ExitGuess:
         exit.images,
         exit.problem.time_scales,
         _time(exit.problem),
+        exit.problem.destination.rate if _has_tail(search, exit) else None,
     )
 
 
@@ -146,6 +157,8 @@ def continued(search: ExitSearch, guess: RouteGuess, level: AtLevel | None) -> R
             raise SolverError("The edge state is not to be found here.")
         core = search.core(exit)
         core.observer.finished_round(_continued(core, exit, old, iterate, guess.growth))
+        if old.unsteady_rate:
+            lengthen_tail(search, exit)
         route, home = route.then(exit, [], search.action(exit)), exit.beyond or home
     if isinstance(goal, Attractor) and home is not goal:
         raise SolverError("The route no longer leads to the end.")
@@ -158,7 +171,7 @@ def _continued(
     """A climb is stretched between its new ends, and to their pace, and then minimised again."""
     path, grid, stretch = iterate.path, iterate.grid, _time(exit.problem) / old.time
     shift = core.home.state - path[0]
-    if exit.edge and old.edge:
+    if exit.edge and old.edge and exit.edge.at_rest:
         way, metric = old.edge.array[0] - path[0], core.flow.metric
         way[core.flow.discrete.fixed] = 0
         progress = metric.dot(path - path[0], way) / metric.dot(way, way)
@@ -172,10 +185,12 @@ def _continued(
     )
     if iterate.error.steps is not None:  # it was halved for that estimate, and will be again
         times = times[::2]
-    stable = grid.implicit or times[1] <= max(
-        exit.problem.time_scales.linear_dt, times[1] / stretch
-    )
-    iterate = core.regridded(core.on_grid(moved, replace(grid, times=times) if stable else None))
+    stable = max(exit.problem.time_scales.linear_dt, times[1] / stretch)
+    if not grid.implicit and times[1] > stable:
+        times = uniform(times[-1], stable).times
+    iterate = core.regridded(core.on_grid(moved, replace(grid, times=times)))
+    if grid.tail:  # before which H says nothing of the horizon
+        return iterate
     # The horizon was long enough next door. If H agrees, no longer one need be tried.
     saving = abs(core.hamiltonian(iterate)[0] @ iterate.grid.dts) / 2
     enough = saving < HORIZON.share * exit.problem.tolerance * iterate.action
@@ -189,6 +204,12 @@ def _exit(
     """That which a guess stands for here, if there is one."""
     if not home.at_rest:
         return None
+    if guess.edge and guess.unsteady_rate:
+        if not isinstance(goal := search.land.goal, Attractor):
+            return None
+        orbit, sides = Orbit.resting(guess.edge.array[0]), Bracket(home.state, goal.state)
+        unsteady = UnsteadyEdge(orbit, guess.unsteady_rate, sides, goal, guess.time_scales)
+        return over_known_edge(search, guess.name, home, goal, unsteady)
     if guess.edge:
         # A parameter may set a conserved quantity, which the edge state shares with home.
         near = guess.edge.array[0] - search.basins.conserved(home, iterate.path[0])

@@ -60,14 +60,15 @@ class EventOptions:
 @dataclass(frozen=True)
 class UnsteadyOptions:
     history: float = 8  # times the way home, for which a wave's past is kept
-    horizon: float = 2.5  # the same for the first horizon, which must span the way up and over
+    horizon: float = 2  # the same for the first horizon, which must span the way up and over
     beyond: float = 0.4  # of the way from the edge to the goal: no path gets so far and falls back
     latest_edge: float = 0.9  # of the way from home, so that some of it is left
     tail_folds: float = 1.5  # e-folds of the edge that a round adds to the tail,
     tail_share: float = 1 / 3  # or at most this share of the way home
-    first_tail: int = 2  # such additions at once, as one leaves room for a fake,
-    fade: int = 2  # and so many more with noise, which falls at twice the edge's rate
+    first_tail: int = 2  # such additions at once, as one leaves room for a fake
     tails: int = 8  # rounds, whose e-folds amplify a fake beyond any tolerance
+    overshoot: float = 1 / 4  # of the tolerance: a climb that can spare more needs a longer tail
+    least_overshoot: float = 1 / 16  # the same, from which the estimate of that error doubles
     spent: float = 0.999  # of the action, after which a path is on the edge
     weaker: float = 0.9  # times its noise: that is surely inside
     rounds: int = 2  # of edge tracking between the two, which gives a state and a rate

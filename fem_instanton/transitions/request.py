@@ -35,9 +35,11 @@ class Request:
         tolerance: float,
         period: float | None = None,
         end_travels: bool = False,
+        equations: Equations | None = None,
     ) -> None:
         self.model, self.tolerance, self.ends = model, tolerance, (start, end)
         self.end_travels = end_travels  # as in `survey`
+        self.equations = equations or Equations(model)  # whose forms a curve derives only once
         # A forcing whose amplitude is a literal 0 has left the forms, and any period will do.
         self.period = None if model.forms.autonomous else period
         space = model.state.function_space
@@ -66,12 +68,24 @@ class Request:
         start, *end = map(discrete.state, self.states)
         return start, end[0] if end else None
 
+    def is_copied(self, share: bool) -> bool:
+        """Whether each rank that works takes a whole copy of the model's own mesh."""
+        ranks = ranks_for(self.model, self.model.domain.layout.cell_count, self.forms, share)
+        return ranks == 1 and is_movable(self.model, self.forms)
+
     def place(
-        self, share: bool, stack: contextlib.ExitStack, mesh: MeshDescription | None
+        self,
+        share: bool,
+        stack: contextlib.ExitStack,
+        mesh: MeshDescription | None,
+        works: bool | None = None,
     ) -> tuple[Discretisation | None, Discretisation | None, TaskPool]:
-        """The model on `mesh`, or else on its own and a coarser one, for the ranks that work."""
+        """The model on `mesh`, or else on its own and a coarser one, for the ranks that work.
+
+        A copy goes to one rank for each core, unless each rank says whether it `works`.
+        """
         model, home = self.model, self.model.domain
-        comm, equations = home.comm, Equations(model)
+        comm, equations = home.comm, self.equations
         coarser = None if mesh else coarser_mesh(model, self.forms)
         ranks = ranks_for(model, (mesh or home.layout).cell_count, self.forms, share)
 
@@ -87,7 +101,7 @@ class Request:
                 on(place(home, ranks, coarser)) if coarser else None,
                 TaskPool(MPI.COMM_SELF),
             )
-        works = comm.rank < cores(comm)
+        works = comm.rank < cores(comm) if works is None else works
         workers = split(comm, int(works))
         stack.callback(workers.Free)
         fine = on(own_copy(home, works, mesh))

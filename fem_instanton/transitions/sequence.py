@@ -1,6 +1,7 @@
 """One transition from mesh to mesh: searched for on the coarsest, and followed on the others."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from ..action.horizon import settled
@@ -64,6 +65,22 @@ class MeshSequence:
                     copy = so_far and so_far.search.flow.discrete.comm.size == 1 and comm.rank
                     return None if copy else found
             raise
+
+    def handed_out(
+        self, works: bool, stack: contextlib.ExitStack
+    ) -> Callable[[], FoundRoute | None]:
+        """`run` on one mesh that is copied, as a call that needs only each rank that `works`."""
+        fine, coarse, pool = self.request.place(self.share, stack, None, works)
+        self._near = interpolated(self.request.model.domain.comm, self.near, spaces_on(fine))
+        self._so_far = [(None, True)]
+
+        def run() -> FoundRoute | None:
+            found = self._found(fine, coarse, pool, None, True) if fine else None
+            if pool.comm.rank:  # one copy is enough
+                found, self.mechanisms = None, []
+            return found
+
+        return run
 
     def _on_all(self, stack: contextlib.ExitStack) -> FoundRoute | None:
         model = self.request.model

@@ -14,7 +14,6 @@ import numpy as np
 from dolfinx import fem
 
 from ..action.destinations import AtLevel, AtOrbit, Destination
-from ..action.horizon import without_idle_start
 from ..action.iterate import Iterate
 from ..action.minimum import ExitProblem, MinimumAction, UncontrollableError
 from ..action.retiming import Retiming
@@ -49,6 +48,15 @@ def over_unsteady_edge(
     return None
 
 
+def over_known_edge(
+    search: ExitSearch, name: str, home: Attractor, goal: Attractor, edge: Edge
+) -> Exit:
+    """The exit over an edge that is known from a nearby value of a parameter."""
+    destination = _beyond_the_edge(search.flow, home, goal, edge)
+    problem = ExitProblem(home, home.orbit, destination, edge.time_scales, search.tolerance)
+    return Exit(name, problem, edge)
+
+
 def _beyond_the_edge(flow: Flow, home: Attractor, goal: Attractor, edge: Edge) -> AtLevel:
     """A level of the progress from home to goal, in the fields' means and mean squares."""
     metric, model = flow.metric, flow.discrete.model
@@ -71,35 +79,55 @@ def _beyond_the_edge(flow: Flow, home: Attractor, goal: Attractor, edge: Edge) -
 
 def _climbed(search: ExitSearch, exit: Exit, name: str) -> bool:
     """Whether a climb was found that settles at the goal."""
-    T = UNSTEADY.horizon * exit.problem.time_scales.duration
+    problem = exit.problem
+    T = UNSTEADY.horizon * problem.time_scales.duration
+    # The first penalty is gentle. Under a later one, a fake would have to leap to the real way.
+    tail = 0.0 if problem.destination.invariant else UNSTEADY.first_tail * _addition(problem)
     try:
-        search.state.begin(name, exit.problem, lambda core: core.begin(T))
+        search.state.begin(name, problem, lambda core: core.begin(T, tail))
     except UncontrollableError as error:
         search.uncontrollable = str(error)
         return False
-    if not exit.problem.destination.invariant:
-        _add_tail(search, exit)
+    if tail:
+        lengthen_tail(search, exit)
     return _arrives(search, exit, search.state[name].path[-1])
 
 
-def _add_tail(search: ExitSearch, exit: Exit) -> None:
-    core, iterate, problem = search.core(exit), search.state[exit.name], exit.problem
+def _addition(problem: ExitProblem) -> float:
+    """The time that a round adds to the tail."""
     leaving = UNSTEADY.tail_folds / problem.destination.rate
-    more = min(leaving, UNSTEADY.tail_share * problem.time_scales.duration)
+    return min(leaving, UNSTEADY.tail_share * problem.time_scales.duration)
+
+
+def lengthen_tail(search: ExitSearch, exit: Exit) -> None:
+    """Until the climb settles at the goal, and would not with a little less noise."""
+    core, iterate, problem = search.core(exit), search.state[exit.name], exit.problem
+    more = _addition(problem)
     while round(iterate.grid.tail / more) < UNSTEADY.tails:
-        if iterate.grid.tail and _arrives(search, exit, iterate.path[-1]):
-            weaker = _run(core, iterate, (1 - problem.tolerance) ** 0.5)
-            if not _arrives(search, exit, weaker[-1]):
-                break
-        tail, after = iterate.grid.tail + more, more
-        if not iterate.grid.tail:  # the push was as late as could be, and now needs time to fade
-            iterate = without_idle_start(core, iterate)
-            tail, after = UNSTEADY.first_tail * more, (UNSTEADY.first_tail + UNSTEADY.fade) * more
-        way = Retiming.waiting(iterate.grid, after=after)
-        last, grid = iterate, core.fitting(iterate, way, tail)
+        spare = UNSTEADY.overshoot * problem.tolerance
+        if _arrives(search, exit, iterate.path[-1]) and not _can_spare(search, exit, spare):
+            break
+        way = Retiming.waiting(iterate.grid, after=more)
+        last, grid = iterate, core.fitting(iterate, way, iterate.grid.tail + more)
         core.observer.finished_round(iterate := core.retimed(iterate, [way], grid))
         if abs(iterate.action / last.action - 1) < problem.tolerance / 2:
             break  # at the edge of some basin, if not the goal's
+
+
+def _can_spare(search: ExitSearch, exit: Exit, share: float) -> bool:
+    """Whether the climb still settles at the goal with a `share` less of its action."""
+    weaker = _run(search.core(exit), search.state[exit.name], (1 - share) ** 0.5)
+    return _arrives(search, exit, weaker[-1])
+
+
+def _book_overshoot(search: ExitSearch, exit: Exit) -> None:
+    """To reach its level in time, a climb passes the edge by a margin, which a longer one saves."""
+    iterate, share = search.state[exit.name], UNSTEADY.least_overshoot * search.tolerance
+    while share < 1 / 2 and _can_spare(search, exit, share):
+        share *= 2
+    if (horizon := iterate.error.horizon) is not None:
+        iterate = iterate.with_error(horizon=horizon + share * iterate.action)
+        search.state.climbs[exit.name].iterate = iterate
 
 
 def _run(core: MinimumAction, iterate: Iterate, strength: float) -> np.ndarray:
@@ -119,6 +147,8 @@ def as_crossed(search: ExitSearch, exit: Exit) -> Exit:
     iterate, tracker = search.state[exit.name], search.tracker(exit.problem.home)
     if not _arrives(search, exit, iterate.path[-1]):
         return replace(exit, edge=replace(exit.edge, beyond=None))
+    if iterate.grid.tail:
+        _book_overshoot(search, exit)
     spent = np.cumsum(search.flow.metric.sum(np.einsum("ni,ni->n", iterate.z, iterate.z)))
     last = int(np.searchsorted(spent, UNSTEADY.spent * spent[-1])) + 1
     pair = Bracket(_run(search.core(exit), iterate, UNSTEADY.weaker)[last], iterate.path[last])
