@@ -18,26 +18,26 @@ from dolfinx import fem
 from harness import timed
 
 
-def _ring(length: float, speed: float) -> tuple:
+def _ring(length: float, speed: float, cells: int) -> tuple:
     """Two fields, their test functions, and the drift of a wind."""
-    domain = fi.interval(0, length, cells=48, periodic=True)
+    domain = fi.interval(0, length, cells=cells, periodic=True)
     space = fem.functionspace(domain.mesh, ("Lagrange", 2, (2,)))
     u, v = fem.Function(space), ufl.TestFunction(space)
     return domain, u, v, fem.Constant(domain.mesh, speed) * ufl.dot(u.dx(0), v)
 
 
-def phase_slip(speed: float) -> tuple:
+def phase_slip(speed: float, cells: int = 48) -> tuple:
     """A complex Ginzburg–Landau field loses one of its two turns."""
-    domain, u, v, wind = _ring(8 * np.pi, speed)
+    domain, u, v, wind = _ring(8 * np.pi, speed, cells)
     drift = (1 - ufl.dot(u, u)) * ufl.dot(u, v) - ufl.dot(u.dx(0), v.dx(0)) + wind
     forcing = ufl.dot(fi.white_noise(domain, components=2), v)
     ends = ([lambda x, f=f, n=n: f(n * x[0] / 4) for f in (np.cos, np.sin)] for n in (2, 1))
     return fi.Model(u, drift=drift * domain.dx, forcing=forcing * domain.dx), *ends
 
 
-def gray_scott(speed: float) -> tuple:
+def gray_scott(speed: float, cells: int = 48) -> tuple:
     """A spot dies."""
-    domain, u, (v, w), wind = _ring(0.3, speed)
+    domain, u, (v, w), wind = _ring(0.3, speed, cells)
     a, b = u
     drift = (0.04 * (1 - a) - a * b * b) * v + (a * b * b - 0.104 * b) * w + wind
     drift -= 2e-5 * a.dx(0) * v.dx(0) + 1e-5 * b.dx(0) * w.dx(0)
