@@ -223,7 +223,11 @@ def test_the_barrier_and_the_mean_time_with_a_potential():
     assert result.converged and result.action == pytest.approx(1 / 8, rel=5e-3)
     determinants = 0.5 * np.sin(1) / (np.sinh(0.5**0.5) / 0.5**0.5)
     time = fi.rate(model, result, progress=False).mean_time(0.05)
-    assert time == pytest.approx(4 * np.pi * determinants**0.5 * np.exp(2.5), rel=0.03)
+    exact = 4 * np.pi * determinants**0.5 * np.exp(2.5)
+    assert time == pytest.approx(exact, rel=0.03)
+    law = fi.rate(model, result, epsilon=0.05, progress=False)
+    assert "the drift has a potential" in law.checks
+    assert law.mean_time(0.05) == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ one mesh their rate differs from this one, though both have the same limit.
 
 import itertools
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
@@ -23,12 +24,25 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..algebra.direct import local_rows
 from ..algebra.discretisation import Discretisation
+from ..algebra.lowrank import Updated, sparse_part
 from ..checks.symmetry import RandomStates
 from ..dynamics.linear import Drift
 from ..dynamics.symmetries import Generators, Torus, null_constants
 from ..runtime.errors import SolverError
 from .escape import Balance, Escape, Family
 from .options import BALANCE
+
+
+@dataclass(frozen=True)
+class _Jacobian:
+    """`matrix` + Σₖ `left`[k] `right`[k]ᵀ, with a term for each integral of the state."""
+
+    matrix: sparse.csr_array
+    left: np.ndarray
+    right: np.ndarray
+
+    def pulled(self, test: np.ndarray) -> np.ndarray:
+        return self.matrix.T @ test + self.left @ test @ self.right
 
 
 class _System:
@@ -58,8 +72,12 @@ class _System:
     def residual(self, u: np.ndarray) -> np.ndarray:
         return np.concatenate(self.discrete.comm.allgather(self.drift(u)))
 
-    def jacobian(self, u: np.ndarray) -> sparse.csr_array:
-        return self.matrix(self.discrete.jacobian(u))
+    def jacobian(self, u: np.ndarray) -> _Jacobian:
+        jacobian = self.discrete.jacobian(u)
+        matrix, terms = self.matrix(sparse_part(jacobian)), np.zeros((2, 0, len(self.fields)))
+        if isinstance(jacobian, Updated):
+            terms = self.whole(np.array([jacobian.left, jacobian.right]))
+        return _Jacobian(matrix, *terms)
 
     def pairs(self) -> sparse.coo_array:
         return self.matrix(self.discrete.matrix(self._pairs)).tocoo()
@@ -72,24 +90,37 @@ class _System:
         pairs.data *= coupling[self.fields[pairs.row], self.fields[pairs.col]]
         return self.matrix(self.half) + pairs
 
-    def leading(self, jacobian: sparse.csr_array) -> "_Factors":
+    def leading(self, jacobian: _Jacobian) -> "_Factors":
         """The mass with the algebraic equations: the leading coefficient of det(J − λM)."""
-        return _Factors(self.mass + sparse.diags_array(1.0 * ~self.evolving) @ jacobian)
+        matrix = self.mass + sparse.diags_array(1.0 * ~self.evolving) @ jacobian.matrix
+        return _Factors(_Jacobian(matrix, jacobian.left * ~self.evolving, jacobian.right))
 
 
 class _Factors:
-    """Those of a sparse matrix that is bordered by dense `columns` and `rows`."""
+    """Those of a sparse matrix that is bordered by dense `columns` and `rows`.
+
+    Each term of rank one is a further border, which leaves the determinant as it is.
+    """
 
     def __init__(
         self,
-        matrix: sparse.csr_array,
+        matrix: sparse.csr_array | _Jacobian,
         columns: np.ndarray | None = None,
         rows: np.ndarray | None = None,
     ) -> None:
+        left = right = np.zeros(
+            (0, (matrix.matrix if isinstance(matrix, _Jacobian) else matrix).shape[0])
+        )
+        columns, rows = (left if given is None else given for given in (columns, rows))
+        if isinstance(matrix, _Jacobian):
+            kept = matrix.left.any(axis=1) & matrix.right.any(axis=1)
+            matrix, left, right = matrix.matrix, matrix.left[kept], matrix.right[kept]
         sizes = abs(matrix).max(axis=1).toarray().ravel()
-        self._scales = 1 / np.where(sizes > 0, sizes, 1)
-        if columns is not None and rows is not None and len(rows):
-            matrix = sparse.block_array([[matrix, sparse.csr_array(columns.T)], [rows, None]])
+        self._scales, self._borders = 1 / np.where(sizes > 0, sizes, 1), len(rows)
+        if len(rows := np.vstack([rows, right])):
+            beside = sparse.csr_array(np.vstack([columns, left]).T)
+            corner = sparse.diags_array(-1.0 * (np.arange(len(rows)) >= self._borders))
+            matrix = sparse.block_array([[matrix, beside], [rows, corner]])
             self._scales = np.append(self._scales, BALANCE.border / np.abs(rows).max(axis=1))
         try:
             self._lu = splu(sparse.csc_array(sparse.diags_array(self._scales) @ matrix))
@@ -102,11 +133,12 @@ class _Factors:
 
     def solve(self, rhs: np.ndarray, border: np.ndarray | float = 0.0) -> np.ndarray:
         whole = np.zeros(len(self._scales))
-        whole[: len(rhs)], whole[len(rhs) :] = rhs, border
+        whole[: len(rhs)], whole[len(rhs) : len(rhs) + self._borders] = rhs, border
         return self._lu.solve(self._scales * whole)[: len(rhs)]
 
     def solve_transposed(self, rhs: np.ndarray) -> np.ndarray:
-        return self._scales * self._lu.solve(rhs, "T")
+        whole = np.pad(rhs, (0, len(self._scales) - len(rhs)))
+        return (self._scales * self._lu.solve(whole, "T"))[: len(rhs)]
 
 
 def _parts(argument: ufl.Argument) -> list[ufl.core.expr.Expr]:
@@ -145,15 +177,14 @@ def find_balance(
 ) -> Balance | None:
     """None unless J (a/2 + q)ᵀ is symmetric at random states, for one q. Collective."""
     discrete = random.discrete
-    is_sparse = isinstance(discrete.jacobian(random.states[0]), PETSc.Mat)
-    if not is_sparse or (covariance := _covariance(discrete)) is None:
+    if (covariance := _covariance(discrete)) is None:
         return None
     system, count = _System(discrete, covariance), discrete.count
     tests = system.whole(random.tests(max(BALANCE.tests, count + 1))) * system.evolving
     try:
         jacobians = [system.jacobian(u) for u in random.states]
         pulled = [
-            np.array([leading.solve_transposed(jacobian.T @ test) for test in tests])
+            np.array([leading.solve_transposed(jacobian.pulled(test)) for test in tests])
             for jacobian, leading in zip(jacobians, map(system.leading, jacobians))
         ]
     except SolverError:
@@ -274,7 +305,8 @@ class EyringKramers:
     def _growth(self, saddle: np.ndarray, near: float) -> float:
         """The unstable rate, by inverse iteration."""
         system, shift = self._system, near * (1 + BALANCE.beside)
-        factors = _Factors(system.jacobian(saddle) - shift * system.mass)
+        jacobian = system.jacobian(saddle)
+        factors = _Factors(replace(jacobian, matrix=jacobian.matrix - shift * system.mass))
         mode, rate = np.random.default_rng(0).standard_normal(len(self._units)) * self._units, 0.0
         weights = system.evolving / self._units**2
         for _ in range(BALANCE.inverse_steps):
