@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import scalar_field, stiffness
+from support import program, scalar_field, stiffness
+from test_moving import spot
 
 import fem_instanton as fi
 from fem_instanton.parameters import tracing
@@ -192,3 +193,24 @@ def test_under_a_periodic_forcing():
     values = np.array([0.55, 0.8, 1])
     assert curve.action(values) == pytest.approx((2 - values / 2**0.5) ** 2, 5e-3)
     assert curve.slopes == pytest.approx(curve.values - 8**0.5, 0.015)
+
+
+@pytest.mark.slow
+def test_a_wind_that_turns_is_no_fold_and_changes_no_barrier(monkeypatch):
+    case = spot(monkeypatch, 1.5)
+    (wind,) = (c for c in case.model.drift.constants() if c.value == 1.5)
+    curve = follow(case.model, wind, (1.5, -0.5), case.start, case.end)
+    assert curve.fold is None and curve.actions == pytest.approx(case.barrier, 5e-3)
+    assert curve.slopes == pytest.approx(0, abs=1e-4)
+    assert (curve.gradient_evaluations[1:-1] < curve.gradient_evaluations[0] / 2).all()
+
+
+@pytest.mark.slow
+def test_any_number_of_ranks_gives_one_curve():
+    source = """
+        from test_continuation import *
+        curve = follow(tilted(), "h", (0.1, 0.37), tolerance=2e-3)
+        curve.domain.comm.rank or print(*curve.values, *curve.actions, *curve.gradient_evaluations)
+        """
+    alone, shared = (np.array(program(source, ranks=n).split(), float) for n in (1, 2))
+    assert shared == pytest.approx(alone, rel=1e-9)

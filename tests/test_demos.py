@@ -1,6 +1,7 @@
 """The demos, as users run them, against an independent spectral solver (docs/verification.md)."""
 
 import inspect
+import re
 import runpy
 import sys
 
@@ -173,4 +174,6 @@ def test_help(script, monkeypatch, capsys):
     output = capsys.readouterr().out
     assert ending.value.code == 0
     assert all(flag in output for flag in ("--out", "--no-plot", "--cells", "--resume"))
-    assert "--steps" in output or ".transition(" in script.read_text("utf-8")
+    assert "--steps" in output or re.search(
+        r"\.(transition|continuation)\(", script.read_text("utf-8")
+    )

@@ -92,6 +92,8 @@ def test_a_phase_slip_in_a_frame_that_moves_and_turns():
     model, start, end = ring(1, 0.5)
     result = fi.transition(model, start=start, end=end, progress=False)
     assert result.converged and result.action == pytest.approx(SLIP, rel=5e-3)
+    for speed in model.drift.constants():
+        assert fi.sensitivity(model, result, speed) == pytest.approx(0, abs=1e-6)
     n = int(result.action_spent.searchsorted(result.action / 2))
     x, eta = np.linspace(0, 8 * np.pi, 200), result.noise["eta"]
     sizes = [

@@ -159,3 +159,30 @@ def test_a_problem_of_the_library_under_its_penalty():
     for constant.value in (1.01 * value, 0.99 * value):
         actions.append(solved(problem).action)
     assert slope == pytest.approx((actions[0] - actions[1]) / (0.02 * value), 0.01)
+
+
+@pytest.mark.slow
+def test_every_place_in_a_barrier_against_differences():
+    domain = fi.interval(0, 3, cells=8)
+    (u, v), dx = scalar_field(domain, 2), domain.dx
+    places = [fem.Constant(domain.mesh, value) for value in (0.5, 0.8, 1.5, -0.6, 0.2, 0.1)]
+    kappa, sigma, capacity, wall, flux, feedback = places
+    source = u - u**3 + feedback * fi.integral(u * dx)
+    model = fi.Model(
+        u,
+        mass=capacity * u * v * dx,
+        drift=(source * v - kappa * stiffness(u, v)) * dx + flux * v * domain.ds,
+        forcing=(sigma + u / 4) * fi.white_noise(domain) * v * dx,
+        bcs=[domain.dirichlet(u.function_space, "left", wall)],
+    )
+
+    def barrier():
+        return fi.transition(model, start=-1, end=1, tolerance=1e-3, progress=False)
+
+    result = barrier()
+    for place in places:  # each moves on by the step that changes the action by 3 %
+        before, slope = result.action, fi.sensitivity(model, result, place)
+        place.value += (step := 0.03 * before / slope)
+        result = barrier()
+        slope = (slope + fi.sensitivity(model, result, place)) / 2
+        assert slope == pytest.approx((result.action - before) / step, 0.01)

@@ -10,7 +10,7 @@ from ..action.checkpoints import Checkpoints
 from ..action.supervisor import supervised
 from ..domains.states import State
 from ..dynamics.placed import require_model
-from ..placement.cleanup import petsc_cleanup
+from ..placement.cleanup import older_objects_spared, petsc_cleanup
 from ..results.curve import Curve, Mechanism
 from ..results.interpolant import Axis
 from ..runtime.errors import InputError, number, positive, text
@@ -115,7 +115,8 @@ def continuation(
 
         solver = PointSolver(site, starts, ends, all_ranks, journal, name)
         tracer = Tracer(solver, axis, values, tolerance, epsilon, visits, visited)
-        tracer.run()
+        with older_objects_spared():
+            tracer.run()
         at_fold = None if starts.fold is None else starts.state(starts.values[-1])
     doubts = _doubts(tracer, name)
     curve = _curve(tracer, name, starts.fold, at_fold, doubts)

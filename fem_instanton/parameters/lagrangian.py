@@ -21,6 +21,7 @@ from ufl.algorithms import expand_derivatives
 from ..action.penalties import EventPenalty, TargetPenalty
 from ..action.trajectory import Trajectory
 from ..algebra.discretisation import Discretisation
+from ..domains.fields import with_ghosts
 from ..dynamics.linear import Drift
 from ..series.frames import Frames
 from ..statement import integrals
@@ -183,6 +184,25 @@ class Lagrangian:
     def _assembled(self, discrete: Discretisation, form: fem.Form, node: _Node) -> np.ndarray:
         self._load(discrete, node)
         return discrete.vector(form)
+
+    def neutralise(self, generators: list[ufl.Form]) -> None:
+        """Take out the momentum along symmetries, which by Noether's theorem is all error.
+
+        A parameter that changes a pattern's speed would multiply that error by the duration.
+        """
+        discrete, owned, nodes = self._base, self._base.owned, list(self._nodes())
+        forms, dts = list(map(discrete.form, generators)), np.diff(self._times)
+        changes = np.array(
+            [[self._assembled(discrete, f, n)[:owned] for n in nodes] for f in forms]
+        )
+        thetas = np.array([node.theta[:owned] for node in nodes])
+        directions = changes[:, : len(dts)] / discrete.volumes
+        charges = discrete.comm.allreduce(np.einsum("gni,ni->g", changes, thetas))
+        gram = np.einsum("gni,hni,n->gh", changes[:, : len(dts)], directions, dts)
+        shares = np.linalg.lstsq(discrete.comm.allreduce(gram), charges)[0]
+        theta = self._theta.copy()
+        theta[:, :owned] -= np.tensordot(shares, directions, 1)
+        self._theta = with_ghosts(discrete.space, theta)
 
     def _scale_like_the_noise(self, piece: Piece) -> None:
         """So that ∫ forcing(φ, η; θ) dt is twice the action again, as η = σ*θ requires."""

@@ -162,7 +162,8 @@ class PointSolver:
             if task.near and task.near.start and not self._is_start(states[0], task.value):
                 raise SolverError("The start of the route next door has run to another attractor.")
             event = site.end if isinstance(site.end, Event) else None
-            slope = float(Slope(request.equations, result, site.start, event).by(site.parameter))
+            slopes = Slope(request.equations, result, site.start, event, job.frame)
+            slope = float(slopes.by(site.parameter))
         routes, start = job.sequence.mechanisms, result.path.at(0) if job.frame else None
         count = max(site.comm.allgather(len(routes)))
         point = Point(

@@ -32,6 +32,7 @@ from ..solving.guesses import require_fit
 from ..solving.solve import solve
 from ..statement.ends import Event, Target
 from ..statement.model import Model
+from ..statement.moving import MovingFrame, turned, weighed
 from ..statement.problem import Conditions, Problem, conditions
 from ..transitions.comoving import in_own_frame
 from .lagrangian import Lagrangian, Piece
@@ -91,7 +92,7 @@ def sensitivity(
         if not isinstance(symbol, fem.Constant):
             raise InputError("A pattern that travels passes every place, so it has no such map.")
         model, result = in_own_frame(model, result)
-    slope = Slope(Equations(model), result, start, end)
+    slope = Slope(Equations(model), result, start, end, origin.frame)
     require_used(model, symbol, slope.forms, slope.states)
     slope.require_same_model()
     if isinstance(result, Transition) or not (result.target and "penalty" in result.parameters):
@@ -124,15 +125,24 @@ def _under_a_penalty(slope: "Slope", parameter: Parameter) -> np.ndarray:
 
 
 class Slope:
-    """The derivatives of a result's Lagrangian. Collective on the model's ranks."""
+    """The derivatives of a result's Lagrangian. Collective on the model's ranks.
+
+    The result and the equations may be those in a moving `frame`.
+    """
 
     def __init__(
-        self, equations: Equations, result: Result, start: State | None, end: Target | Event | None
+        self,
+        equations: Equations,
+        result: Result,
+        start: State | None,
+        end: Target | Event | None,
+        frame: MovingFrame | None = None,
     ) -> None:
         self.equations, self.model, self.result, self.end = equations, equations.model, result, end
         self.start = result.path.at(result.times[0]) if start is None else start
         self.states = [self.start, *([end.state] if isinstance(end, Target) else [])]
         self.forms = [self._ends().form] if end else []
+        self._generators = _free_generators(self.model, frame) if frame else []
 
     def problem(self) -> Problem | None:
         """That of a result of `solve`, if its end is known."""
@@ -169,6 +179,8 @@ class Slope:
         with one_thread():
             with in_step(home.comm):
                 self._parts = [Lagrangian(base, p, ends, self.end) for p in pieces or [] if base]
+                for part in self._parts if self._generators else ():
+                    part.neutralise(self._generators)
             if isinstance(parameter, fem.Function):
                 return self._density(base, parameter)
             shape = parameter.value.shape
@@ -234,6 +246,13 @@ class Slope:
                 "ask for the slope by the Constant c."
             )
         return bring_home(comm, density, space).array[0]
+
+
+def _free_generators(model: Model, frame: MovingFrame) -> list[ufl.Form]:
+    """The symmetries along which a frame moves, and does not hold its pattern."""
+    axes = np.flatnonzero(frame.velocity * (frame.reserves == 0)).tolist()
+    turns = [turned(model, frame.pairs)] if len(frame.pairs) else []
+    return [weighed(model, change) for change in (*map(model.state.dx, axes), *turns)]
 
 
 def _frame(space: fem.FunctionSpace, values: np.ndarray) -> Frames:

@@ -39,3 +39,13 @@ def petsc_cleanup(collect: bool = False) -> Iterator[None]:
     for comm in shared:
         PETSc.garbage_cleanup(comm)
     release()
+
+
+@contextlib.contextmanager
+def older_objects_spared() -> Iterator[None]:
+    """For many short calls that each collect, as a look at all of Python's objects takes 0.1 s."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
