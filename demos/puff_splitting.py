@@ -28,5 +28,5 @@ with fi.Script(puff_splitting) as script:
         end=puffs(40, 80),
         tolerance=script.args.tolerance,
     )
-    script.draw(result.plot, "puff_splitting.png")
+    script.draw((result.comoving or result).plot, "puff_splitting.png")  # in the puffs' frame
     script.draw(result.plot_legs, "legs.png")
