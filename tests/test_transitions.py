@@ -337,3 +337,9 @@ def test_noise_at_one_end_tells_the_two_kinks_apart():
     result = fi.transition(model, start=-1, end=1, progress=False)
     assert result.converged and result.action == pytest.approx(15.9, rel=5e-3)
     assert result.legs[0].path.sample([0.0])[-1, 0, 0] > 0
+
+
+def test_an_underdamped_particle_is_not_said_to_want_more_time():
+    """It makes some twenty turns, by which H magnifies the optimiser's error."""
+    model = fi.sde(["x", "p"], drift=lambda x, p: [p, x - x**3 - p / 10], sigma=[0, 0.2**0.5])
+    assert cross(model, [-1, 0], [1, 0]).action == pytest.approx(1 / 4, rel=2e-3)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .iterate import Iterate
+from .minimum import OPTIONS as MINIMUM
 from .minimum import MinimumAction
 from .retiming import Retiming, idle_times, trimmed
 
@@ -19,6 +20,7 @@ class HorizonOptions:
     share: float = 0.5  # of the tolerance that the horizon may take; the steps have the rest
     rounds: int = 16  # each adds a good part of T, so these span some decades
     flat_rounds: int = 3  # with no gain, after which H is put down to the steps and the optimiser
+    far: float = 10  # times the allowed error: with so much to save, a round may be rough
     setback: float = 4  # times the allowed error: a round that loses more has lost its way
     hurried: float = 0.25  # of the action: after such a gain, the path is surely still too quick
     idle: float = 1 / 20  # of the tolerance: an end that spends less of the action is idle
@@ -42,7 +44,7 @@ def settled(core: MinimumAction, iterate: Iterate) -> Iterate:
 
 def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
     """Until more time saves no action. The last gain then stands as the horizon's error."""
-    allowed, last, flat = OPTIONS.share * core.problem.tolerance, None, 0
+    allowed, last, flat, rough = OPTIONS.share * core.problem.tolerance, None, 0, False
     for _ in range(OPTIONS.rounds):
         if iterate.error.horizon is not None:
             break
@@ -52,7 +54,7 @@ def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
         gain = np.inf if last is None else 1 - iterate.action / last.action
         flat = flat + 1 if gain < allowed else 0
         # A weak noise on a slow mode can pay off late, after a plateau.
-        relaxed = flat and core.relaxation_time < grid.T
+        relaxed = flat and not rough and core.relaxation_time < grid.T
         if relaxed and (saving / 2 < allowed or flat >= OPTIONS.flat_rounds):
             best = last if last and gain < -OPTIONS.setback * allowed else iterate
             iterate = best.with_error(horizon=abs(gain) * iterate.action)
@@ -60,7 +62,9 @@ def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
             shorter, ways = _longer(core, iterate, spent, slopes if saving > allowed else None)
             if iterate.damped and gain > OPTIONS.hurried:
                 ways = ways[-1:]  # which starts worse, but dampers let no search find its pace
-            last, iterate = iterate, core.regridded(core.retimed(shorter, ways))
+            rough = not flat and saving > OPTIONS.far * allowed
+            with core.tolerating(MINIMUM.rough_gradient if rough else core.usual):
+                last, iterate = iterate, core.regridded(core.retimed(shorter, ways))
         core.observer.finished_round(iterate)
     return iterate
 

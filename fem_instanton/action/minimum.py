@@ -4,12 +4,14 @@
 chooses the duration, and `refined` the steps.
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..algebra.discretisation import Discretisation
 from ..domains.interpolation import in_time
 from ..dynamics.attractors import Attractor
 from ..dynamics.edges import TimeScales
@@ -40,6 +42,9 @@ class MinimumOptions:
     flat_span: int = 25  # iterations that end a round, if they gain no more than
     flat_gain: float = 1 / 8  # this share of the tolerance
     loosest_gradient: float = 1e-2  # relative to the noise, whatever the tolerance
+    rough_gradient: float = 5e-2  # in a round that will not be the last
+    most_flat_gain: float = 5e-2  # as the gain goes with the gradient's square
+    fine_gradient: float = 0.05  # of the usual one, before H is believed against the gains
     polish_history: int = 8  # of LMVM on a finer mesh, where memory is short and iterations are few
     newton_tolerance: float = 1e-11  # of a stage; the gradient need not be exact to rounding
     newton_share: float = 0.01  # of the tolerance: the error of a stage, relative to its news
@@ -59,7 +64,8 @@ class MinimumOptions:
     regrids: int = 8  # as a finer grid may show a yet sharper path
     halvings: int = 5  # after which the order is evidently not 2
     implicit_cost: int = 4  # of a step, in linearly implicit ones
-    implicit_cost_sde: int = 15  # where SNES's overhead is all of it
+    implicit_cost_1d: int = 8  # where SNES's overhead is half of it
+    implicit_cost_sde: int = 15  # and where it is all of it
 
 
 OPTIONS = MinimumOptions()
@@ -106,11 +112,18 @@ class MinimumAction:
         )
         fastest = max(self.destination.rate, abs(slowest.imag))
         self._longest = OPTIONS.longest_step / fastest if fastest else np.inf
-        sde = flow.discrete.is_sde
-        self._implicit_cost = OPTIONS.implicit_cost_sde if sde else OPTIONS.implicit_cost
-        if not flow.discrete.model.forms.constraints.linear:  # then equal steps are implicit too
-            self._implicit_cost = 0
+        self._implicit_cost = _implicit_cost(flow.discrete)
         self._grid_error, self._linear_failed = OPTIONS.grid_error * problem.tolerance, False
+        self.usual = self._gradient = min(problem.tolerance, OPTIONS.loosest_gradient)
+
+    @contextlib.contextmanager
+    def tolerating(self, gradient: float) -> Iterator[None]:
+        """Minimise to another tolerance of the gradient than the `usual` one."""
+        before, self._gradient = self._gradient, gradient
+        try:
+            yield
+        finally:
+            self._gradient = before
 
     def begin(self, T: float | None = None, tail: float = 0.0) -> Iterate:
         """From zero noise, under a penalty that rises until the destination is reached."""
@@ -122,16 +135,17 @@ class MinimumAction:
         T = T or min(scales.duration / 2, quick, dt * steps)
         grids = [uniform(T, linear_dt)] if self._implicit_cost * scales.linear_dt > dt else []
         grids += [uniform(T, dt / cut, implicit=True) for cut in self.destination.step_cuts]
-        for grid in (replace(grid, tail=tail) for grid in grids):
-            search = self.search(grid, self.problem.past.states[-1], 0.0, 2 * OPTIONS.iterations)
-            if not search.sweeps.forward(0 * search.sweeps.z):
-                continue
-            if not search.gauge():
-                break
-            search.weigh(first_weight(search, 0.0))
-            if not isinstance(Cross().run(search), Check):
-                crossed = Iterate(grid, search.sweeps.path, search.sweeps.z)
-                return self.regridded(self._settled(search, crossed, search.standing.action))
+        with self.tolerating(self.usual if tail else OPTIONS.rough_gradient):
+            for grid in (replace(grid, tail=tail) for grid in grids):
+                search = self.search(grid, self.problem.past.states[-1], 0, 2 * OPTIONS.iterations)
+                if not search.sweeps.forward(0 * search.sweeps.z):
+                    continue
+                if not search.gauge():
+                    break
+                search.weigh(first_weight(search, 0.0))
+                if not isinstance(Cross().run(search), Check):
+                    crossed = Iterate(grid, search.sweeps.path, search.sweeps.z)
+                    return self.regridded(self._settled(search, crossed, search.standing.action))
         raise UncontrollableError(
             "it vanishes on the way, or does not act on a field that has to move"
         )
@@ -159,8 +173,18 @@ class MinimumAction:
 
     def refined(self, iterate: Iterate) -> Iterate:
         """Until half the steps change the action little."""
-        halvings = itertools.islice(self._halvings(iterate), 1 + OPTIONS.halvings)
-        return refine_steps(halvings, self.problem.tolerance / 2)
+        allowed = self.problem.tolerance / 2
+
+        def halved(coarse: Iterate) -> Iterate:
+            halvings = itertools.islice(self._halvings(coarse), 1 + OPTIONS.halvings)
+            return refine_steps(halvings, allowed)
+
+        finer = halved(iterate)
+        if (iterate.error.horizon or 0) <= allowed * finer.action < (finer.error.horizon or 0):
+            # H magnifies what the optimiser has left, by the number of turns that the path makes.
+            with self.tolerating(OPTIONS.fine_gradient * self.usual):
+                return halved(self.on_grid(iterate, iterate.grid))
+        return finer
 
     def _halvings(self, iterate: Iterate) -> Iterator[Iterate]:
         """The horizon's error is at least what H says, once the steps' error is out of that."""
@@ -202,7 +226,8 @@ class MinimumAction:
         """On a grid that fits its path."""
         for _ in range(OPTIONS.regrids):
             m = sharpness(self.flow.metric, iterate.grid, iterate.path, iterate.z)
-            if m @ iterate.grid.dts**3 < OPTIONS.grid_slack * self._grid_error:
+            fits = m @ iterate.grid.dts**3 < OPTIONS.grid_slack * self._grid_error
+            if fits or iterate.horizon_too_short:  # whose sharpness will go with its haste
                 break
             iterate = self.on_grid(iterate, None)
         return iterate
@@ -267,9 +292,13 @@ class MinimumAction:
             path[late] = self.destination.onward(self.flow, iterate.path[-1], old[late] - T)
         z = way.noise(iterate, grid)
         guess = replace(iterate, grid=grid, path=path, z=z, phase=iterate.phase + old[0])
+        if iterate.horizon_too_short and grid.T > T:  # its penalty was raised in vain
+            guess = replace(guess, weight=0.0)
         if grid.tail:  # any change of the times would else make the path fall off the edge
             guess = self._landed(guess)
         search = self.holding(guess)
+        if not guess.weight:
+            search.weigh(first_weight(search, guess.action))
         return search.feedback.cost(search.feedback.centre()), search, guess
 
     def _landed(self, guess: Iterate) -> Iterate:
@@ -296,8 +325,9 @@ class MinimumAction:
         if not flow.discrete.is_sde:  # whose stages cost less than SNES's own work
             sweeps.loosen(OPTIONS.newton_share * problem.tolerance)
         terminal = self.destination.terminal_condition(flow, start)
-        terminal.accuracy = min(problem.tolerance, OPTIONS.loosest_gradient)
-        flat_gain = OPTIONS.flat_gain * problem.tolerance
+        terminal.accuracy = self._gradient
+        flat_gain = OPTIONS.flat_gain * problem.tolerance * (self._gradient / self.usual) ** 2
+        flat_gain = min(flat_gain, OPTIONS.most_flat_gain)
         options = SearchOptions(
             max_iterations=iterations, flat_span=OPTIONS.flat_span, flat_gain=flat_gain
         )
@@ -336,6 +366,14 @@ class MinimumAction:
         guess = replace(guess, status=search.status, horizon_too_short=too_short)
         guess = replace(guess, damped=bool(search.feedback.damping))
         return replace(guess, path=path, z=z, action=action, weight=search.penalty.weight)
+
+
+def _implicit_cost(discrete: Discretisation) -> int:
+    if not discrete.model.forms.constraints.linear:  # then equal steps are implicit too
+        return 0
+    if discrete.is_sde:
+        return OPTIONS.implicit_cost_sde
+    return OPTIONS.implicit_cost_1d if discrete.mesh.topology.dim == 1 else OPTIONS.implicit_cost
 
 
 def _tried(search: Search) -> float:

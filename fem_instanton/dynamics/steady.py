@@ -14,6 +14,7 @@ from ..placement.cleanup import petsc_cleanup
 from ..runtime.errors import SolverError, positive
 from ..runtime.options import petsc_defaults
 from ..runtime.parallel import in_step, norm, relay
+from ..runtime.upstream import FULL_NEWTON_STEP
 from ..statement.model import Model
 from .linear import Drift, Scales
 from .placed import at_home, placed
@@ -25,6 +26,8 @@ _OVERSHOOT = 1.5  # of the reach, which a step may go before the next one comes 
 _SYMMETRIES = 4  # at most: three shifts and a phase
 _GAP = 1e-3  # a mode this much slower than the next is a symmetry's, which the mesh has pinned
 _IN_GAP = 0.1  # of the next rate: far above the pinned modes, and the others still converge
+_STRIDE = 0.02  # of the fields' sizes: so short a step leaves a valley's floor by its square alone
+_VALLEY_ITERATIONS = 20  # which take such steps across a cell of a coarse mesh, and converge
 _UNDER = 1e-2  # of the slowest true rate: each step then gains four digits in its mode
 _STALLED = 0.5  # of the last step: a tiny step that is no shorter than this is rounding
 _ROUNDING = 1e-8  # the relative step that rounding may leave, on a fine mesh
@@ -90,6 +93,9 @@ def newton(
             rate, gap = _slowest(drift, attempt.state)
             if gap and attempt.solve(_IN_GAP * rate, tolerance, iterations):
                 return attempt.state
+            # Pinned more firmly, it is a bent valley, along which only full steps get on.
+            if not attempt.lost and attempt.solve(slow, tolerance, _VALLEY_ITERATIONS, _STRIDE):
+                return attempt.state
     raise NoSteadyState(
         f"Newton's method found no steady state ({reason}). "
         "Give it a closer guess, for instance the end of a run of `simulate`."
@@ -147,7 +153,7 @@ class _Newton:
         self._matrix = PETSc.Mat().createPython(drift.mass.sizes, self._product, discrete.comm)
         self._matrix.setUp()
         self._mass.diagonalScale(self._rows, self._columns)
-        self._guess, self._reach, self._slow = guess, reach, 0.0
+        self._guess, self._reach, self._slow, self._stride = guess, reach, 0.0, 0.0
         self.lost = ""  # why it is no use going on from `state`
         self._solver: DirectSolver | None = None
         self.snes = PETSc.SNES().create(discrete.comm)
@@ -167,8 +173,11 @@ class _Newton:
         name = self.lost or (names[self.snes.reason] if self.snes.reason < 0 else "it stalled")
         return f"{name} after {self.snes.its} iterations"
 
-    def solve(self, slow: float, tolerance: float, iterations: int) -> bool:
-        drift, snes, self._slow = self.drift, self.snes, slow
+    def solve(self, slow: float, tolerance: float, iterations: int, stride: float = 0) -> bool:
+        """With a `stride`, steps are cut to that length, and there is no line search."""
+        drift, snes, self._slow, self._stride = self.drift, self.snes, slow, stride
+        if stride:
+            snes.getLineSearch().setType(FULL_NEWTON_STEP)
         x = drift.vector(self.state[drift.free] / self._columns.array)
         residual, last = x.duplicate(), np.inf
 
@@ -237,3 +246,5 @@ class _Newton:
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
         step.array[:] = self._steps(residual)[1]
+        if 0 < self._stride < (length := self._length(step.array_r, self.state)):
+            step.scale(self._stride / length)
