@@ -1,0 +1,158 @@
+"""The CPU time of `transition` on published fields.
+
+    ./run python benchmarks/published.py [CHECKOUT [CASE...]]
+
+With the folder of another checkout, such as one of the release 77b0da1, each case runs there too,
+for at most `PATIENCE` times as long. Run it twice, as the first run also compiles the forms.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import fem_instanton as fi  # before dolfinx, as it loads MPI
+
+# isort: split
+import numpy as np
+import ufl
+from dolfinx import fem
+from moving import gray_scott, phase_slip
+
+PATIENCE = float(os.environ.get("PATIENCE", 20))
+
+type Case = tuple[fi.Model, object, object]
+
+
+def fields(domain: fi.Domain, count: int = 1) -> tuple[fem.Function, ufl.Argument]:
+    element = ("Lagrange", 2, (count,)) if count > 1 else ("Lagrange", 2)
+    space = fem.functionspace(domain.mesh, element)
+    return fem.Function(space), ufl.TestFunction(space)
+
+
+def stiffness(a: ufl.core.expr.Expr, b: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    return ufl.inner(ufl.grad(a), ufl.grad(b))
+
+
+def damped_wave() -> Case:
+    """A φ⁴ string with inertia flips."""
+    domain = fi.interval(0, 5, cells=96)
+    state, (v, w) = fields(domain, 2)
+    u, p = state
+    drift = (p * v + (u - u**3 - p) * w - stiffness(u, w)) * domain.dx
+    forcing = fi.white_noise(domain) * w * domain.dx
+    return fi.Model(state, drift=drift, forcing=forcing), [-1, 0], [1, 0]
+
+
+def cahn_hilliard() -> Case:
+    """A droplet grows in a corner, under conserved noise."""
+    domain = fi.rectangle((0, 0), (12, 12), cells=10, shape="quadrilateral")
+    (state, (v, w)), dx, mean = fields(domain, 2), domain.dx, -0.62
+    c, mu = state
+    drift = (-stiffness(mu, v) + (c**3 - c - mu) * w + stiffness(c, w)) * dx
+    forcing = ufl.dot(fi.white_noise(domain, components=2), ufl.grad(v)) * dx
+    drop, _ = fields(domain)
+    drop.interpolate(lambda x: -np.tanh(np.hypot(x[0], x[1]) - 5.5))
+    drop.x.array[:] += mean - fem.assemble_scalar(fem.form(drop * dx)) / 12**2
+    return fi.Model(state, mass=c * v * dx, drift=drift, forcing=forcing), [mean, 0], [drop, 0]
+
+
+def sheared() -> Case:
+    """A bistable field on a torus flips, in a shear flow."""
+    domain = fi.rectangle((0, 0), (1, 1), cells=10, periodic="xy", shape="quadrilateral")
+    (u, v), dx = fields(domain), domain.dx(degree=6)
+    flow = 0.1 * ufl.sin(2 * np.pi * ufl.SpatialCoordinate(domain.mesh)[1])
+    drift = ((u - u**3 + flow * u.dx(0)) * v - stiffness(u, v) / 100) * dx
+    return fi.Model(u, drift=drift, forcing=fi.white_noise(domain) * v * dx), -1, 1
+
+
+def sine_gordon() -> Case:
+    """A damped, tilted ring advances by one pair of kinks."""
+    domain = fi.interval(0, 20, cells=32, periodic=True)
+    (state, (v, w)), dx = fields(domain, 2), domain.dx(degree=6)
+    phi, p = state
+    drift = (p * v + (0.4 - p - ufl.sin(phi)) * w - stiffness(phi, w)) * dx
+    forcing = 2**0.5 * fi.white_noise(domain) * w * dx
+    return fi.Model(state, drift=drift, forcing=forcing), [0.4, 0], [0.4 + 2 * np.pi, 0]
+
+
+def film() -> Case:
+    """A thin film of mobility h³ gathers into a drop."""
+    domain = fi.interval(0, 14, cells=48)
+    (state, (v, w)), dx = fields(domain, 2), domain.dx(degree=6)
+    h, p = state
+    drift = (-(h**3) * stiffness(p, v) + (h**-3 - h**-6 - p) * w + stiffness(h, w)) * dx
+    forcing = h**1.5 * fi.white_noise(domain) * v.dx(0) * dx
+    drop = [lambda x: 3 + 1.9 * np.cos(np.pi * x[0] / 14), 0]
+    return fi.Model(state, mass=h * v * dx, drift=drift, forcing=forcing), [3, 0], drop
+
+
+def schloegl() -> Case:
+    """A reaction on a ring switches, under its demographic noise."""
+    domain = fi.interval(0, 40, cells=30, periodic=True)
+    (u, v), dx = fields(domain), domain.dx
+    birth, death = 0.8 + 3.1 * u**2, 2.9 * u + u**3
+    forcing = ufl.sqrt(birth + death) * fi.white_noise(domain) * v * dx
+    drift = ((birth - death) * v - 5 * stiffness(u, v)) * dx
+    return fi.Model(u, drift=drift, forcing=forcing), 0.5, 1.6
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    "damped_wave": damped_wave,
+    "cahn_hilliard": cahn_hilliard,
+    "sheared": sheared,
+    "gray_scott": lambda: gray_scott(0.0),
+    "moving_phase_slip": lambda: phase_slip(2.0),
+    "sine_gordon": sine_gordon,
+    "film": film,
+    "schloegl": schloegl,
+}
+
+
+def measure(name: str) -> list[float]:
+    """The CPU seconds, the action, and the peak memory in MB."""
+    (model, start, end), began = CASES[name](), time.process_time()
+    result = fi.transition(model, start=start, end=end, progress=False)
+    action = result.action if result.converged and result.reached else np.nan
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    return [time.process_time() - began, action, peak]
+
+
+def measured_in(checkout: Path, name: str, seconds: float = 3600) -> list[float] | None:
+    """None if it is not done in so many CPU `seconds`, or fails."""
+    done = subprocess.run(
+        [sys.executable, __file__, "--case", name, str(seconds)],
+        env=os.environ | {"PYTHONPATH": str(checkout)},
+        stdout=subprocess.PIPE,
+    )
+    return None if done.returncode else json.loads(done.stdout)
+
+
+def row(name: str, other: Path | None) -> list[str]:
+    if not (ours := measured_in(Path(__file__).parents[1], name)):
+        sys.exit(f"{name} failed.")
+    cells = [name, f"{ours[0]:.1f}", f"{ours[2]:.0f}", f"{ours[1]:.5g}"]
+    if not other:
+        return cells
+    if theirs := measured_in(other, name, PATIENCE * ours[0]):
+        return [*cells, f"{theirs[1]:.5g}", f"{theirs[0] / ours[0]:.1f}"]
+    return [*cells, "no answer", f"over {PATIENCE:g}"]
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--case"]:
+        limit = round(float(sys.argv[3]) + time.process_time()) + 1
+        resource.setrlimit(resource.RLIMIT_CPU, (limit, limit))
+        print(json.dumps(measure(sys.argv[2])))
+        sys.exit()
+    other = Path(sys.argv[1]).resolve() if sys.argv[1:] else None
+    if other and not (other / "fem_instanton").is_dir():
+        sys.exit(f"{other} is no checkout of fem_instanton.")
+    titles = ["model", "CPU seconds", "MB", "action", *["theirs", "their time / ours"] * bool(other)]
+    print("|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
+    for case in sys.argv[2:] or CASES:
+        print("|", " | ".join(row(case, other)), "|", flush=True)
