@@ -152,7 +152,13 @@ if __name__ == "__main__":
     other = Path(sys.argv[1]).resolve() if sys.argv[1:] else None
     if other and not (other / "fem_instanton").is_dir():
         sys.exit(f"{other} is no checkout of fem_instanton.")
-    titles = ["model", "CPU seconds", "MB", "action", *["theirs", "their time / ours"] * bool(other)]
+    titles = [
+        "model",
+        "CPU seconds",
+        "MB",
+        "action",
+        *["theirs", "their time / ours"] * bool(other),
+    ]
     print("|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
     for case in sys.argv[2:] or CASES:
         print("|", " | ".join(row(case, other)), "|", flush=True)

@@ -28,7 +28,7 @@ WIDTH, MODES = 5.0, 7
 
 
 def overturning(rayleigh=4e4, beta=0.1, cells=8, tolerance=5e-3):
-    """An ocean's overturning collapses. `beta` freshens the north; `cells` counts those in depth."""
+    """An ocean's overturning collapses. `beta` freshens the north; `cells` is in depth."""
     corners = [[0, 0], [WIDTH, 1]]
     mesh = create_rectangle(MPI.COMM_WORLD, corners, (3 * cells, cells), CellType.quadrilateral)
     mesh.geometry.x[:, 1] = 1 - (1 - mesh.geometry.x[:, 1]) ** 1.6  # finer towards the surface

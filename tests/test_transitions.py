@@ -9,9 +9,13 @@ import numpy as np
 import pytest
 import support
 import ufl
+from scipy.special import ellipj
 from support import ROOT, heat, integral, program, scalar_field, solve, stiffness, warned
 
 import fem_instanton as fi
+from fem_instanton.dynamics.linear import Drift
+from fem_instanton.dynamics.placed import placed
+from fem_instanton.dynamics.steady import newton
 
 WALL = 0.0589294  # twice the energy of half a droplet of u (1 − u)(u − 0.3), by quadrature
 
@@ -63,6 +67,16 @@ def test_just_past_a_pitchfork_the_saddle_is_the_one_that_split_off():
     result = cross(medium(ring, lambda u: (0.61 - ufl.cos(u)) * ufl.sin(u)), 0, np.pi)
     assert result.action == pytest.approx(8 * (1 - 0.61) ** 2, rel=5e-3)
     assert np.ptp(result.legs[0].edge.x.array) > 0.1
+
+
+def test_a_saddle_that_the_mesh_pins_is_found_from_between_its_places():
+    """Two kinks on a ring may sit anywhere, but ten cells pin them. They are 0.873 sn(bx, m)."""
+    model = medium(fi.interval(0, 10, cells=10, periodic=True), lambda u: u - u**3)
+    m = 0.873**2 / (2 - 0.873**2)
+    for shift in (0.1, 0.2, 0.3):
+        here = placed(model, lambda x, a=shift: 0.873 * ellipj((x[0] - a) / (1 + m) ** 0.5, m)[0])
+        found = newton(Drift(here.discrete), here.state, 1e-9, np.ones(1), reach=0.15)
+        assert found.max() == pytest.approx(0.873, abs=0.01)
 
 
 def test_a_slow_saddle():

@@ -114,11 +114,16 @@ class MinimumAction:
         self._longest = OPTIONS.longest_step / fastest if fastest else np.inf
         self._implicit_cost = _implicit_cost(flow.discrete)
         self._grid_error, self._linear_failed = OPTIONS.grid_error * problem.tolerance, False
-        self.usual = self._gradient = min(problem.tolerance, OPTIONS.loosest_gradient)
+        self._gradient: float | None = None
+
+    @property
+    def usual(self) -> float:
+        """The tolerance of the gradient, relative to the noise."""
+        return min(self.problem.tolerance, OPTIONS.loosest_gradient)
 
     @contextlib.contextmanager
     def tolerating(self, gradient: float) -> Iterator[None]:
-        """Minimise to another tolerance of the gradient than the `usual` one."""
+        """Minimise to another tolerance than the `usual` one."""
         before, self._gradient = self._gradient, gradient
         try:
             yield
@@ -325,8 +330,8 @@ class MinimumAction:
         if not flow.discrete.is_sde:  # whose stages cost less than SNES's own work
             sweeps.loosen(OPTIONS.newton_share * problem.tolerance)
         terminal = self.destination.terminal_condition(flow, start)
-        terminal.accuracy = self._gradient
-        flat_gain = OPTIONS.flat_gain * problem.tolerance * (self._gradient / self.usual) ** 2
+        terminal.accuracy = self._gradient or self.usual
+        flat_gain = OPTIONS.flat_gain * problem.tolerance * (terminal.accuracy / self.usual) ** 2
         flat_gain = min(flat_gain, OPTIONS.most_flat_gain)
         options = SearchOptions(
             max_iterations=iterations, flat_span=OPTIONS.flat_span, flat_gain=flat_gain
