@@ -69,8 +69,9 @@ class Feedback(Plain):
     def centre(self) -> np.ndarray:
         sweeps, self.steering = self.sweeps, None
         damped = Steering(dampers=self.damping.about(sweeps) if self.damping else None)
-        p = self.penalty.weight**0.5 * self.penalty.most_sensitive(sweeps, damped)
-        gain, y, logs = sweeps.sensitivities(p, damped)
+        with sweeps.roughly():  # any regulator gives the same minimum
+            p = self.penalty.weight**0.5 * self.penalty.most_sensitive(sweeps, damped)
+            gain, y, logs = sweeps.sensitivities(p, damped)
         squares = self.comm.allreduce(np.einsum("ni,ni->n", gain, gain))
         if np.isfinite(squares).all():
             later = np.logaddexp.accumulate((np.log(squares + TINY) + 2 * logs)[::-1])[::-1]

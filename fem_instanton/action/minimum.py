@@ -26,7 +26,7 @@ from .destinations import Destination
 from .grids import TimeGrid, graded, sharpness, uniform
 from .hamiltonian import hamiltonian
 from .iterate import Iterate
-from .penalties import EventPenalty
+from .penalties import EventPenalty, TargetPenalty
 from .refinement import HALVED_STEP, refine_steps, richardson
 from .relaxation import rescale
 from .retiming import Retiming
@@ -115,6 +115,7 @@ class MinimumAction:
         self._implicit_cost = _implicit_cost(flow.discrete)
         self._grid_error, self._linear_failed = OPTIONS.grid_error * problem.tolerance, False
         self._gradient: float | None = None
+        self._penalty: TargetPenalty | None = None  # the last search's, which knows what moves most
 
     @property
     def usual(self) -> float:
@@ -330,6 +331,9 @@ class MinimumAction:
         if not flow.discrete.is_sde:  # whose stages cost less than SNES's own work
             sweeps.loosen(OPTIONS.newton_share * problem.tolerance)
         terminal = self.destination.terminal_condition(flow, start)
+        if isinstance(penalty := terminal.penalty, TargetPenalty):
+            penalty.leading = self._penalty.leading if self._penalty else None
+            self._penalty = penalty
         terminal.accuracy = self._gradient or self.usual
         flat_gain = OPTIONS.flat_gain * problem.tolerance * (terminal.accuracy / self.usual) ** 2
         flat_gain = min(flat_gain, OPTIONS.most_flat_gain)

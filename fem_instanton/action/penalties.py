@@ -22,6 +22,7 @@ from ..statement.integrals import derivative, gradient
 from ..stepping.sweeps import Steering, Sweeps
 
 _CANCELS = 1e-8  # a sum so far under its terms is zero
+_UNMOVED = 3  # sweeps, which lay a path on its grid and take no step of a descent
 
 
 class TargetPenalty:
@@ -34,7 +35,8 @@ class TargetPenalty:
             raise InputError("The filter is empty: its weight or its region is zero everywhere.")
         self.scale = self._norm(self.target)
         self._fields = discrete.field_of[: discrete.owned]
-        self._leading: np.ndarray | None = None
+        self.leading: np.ndarray | None = None
+        self._updated = -np.inf  # the count of sweeps at its last power iteration
 
     def _filtered(self, u: np.ndarray) -> np.ndarray:
         x, y = self.filter.createVecs()
@@ -76,18 +78,19 @@ class TargetPenalty:
     def most_sensitive(self, sweeps: Sweeps, steering: Steering | None = None) -> np.ndarray:
         """The covector of ⟨ℓ, r⟩, for the unit ℓ along which the noise moves r most.
 
-        One power iteration from the last ℓ keeps up with the path.
+        One power iteration from the last ℓ keeps up with the path, once that has moved.
         """
-        iterations = 1
-        if self._leading is None:
+        iterations = int(not 0 < sweeps.count - self._updated <= _UNMOVED)
+        if self.leading is None:
             iterations, random = 2, np.random.default_rng(self.discrete.comm.rank)
-            self._leading = random.standard_normal(self.discrete.owned)
+            self.leading = random.standard_normal(self.discrete.owned)
         for _ in range(iterations):
-            p = self._filtered(self.visible(self._leading))
+            p = self._filtered(self.visible(self.leading))
             moved = self.visible(sweeps.tangent(sweeps.adjoint(p, None, steering), steering)[0])
             if 0 < (length := self._norm(moved)) < np.inf:
-                self._leading = moved / length
-        return self._filtered(self._leading) / self._norm(self._leading)
+                self.leading = moved / length
+            self._updated = sweeps.count
+        return self._filtered(self.leading) / self._norm(self.leading)
 
 
 class EventPenalty:

@@ -1,6 +1,7 @@
 """The forward sweep, and its exact tangent, adjoint and second-order adjoint."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,8 @@ from .implicit import ImplicitStages
 from .kernels import Kernel
 from .native import CData, Tape, loop
 from .stepper import Stepper
+
+_ROUGH = 1e-2  # of a stage: what one iteration with old factors leaves
 
 
 @dataclass
@@ -94,6 +97,18 @@ class Sweeps:
             self.newton.c.share = share
             self.newton.keep_factors(self.steps)
             self._increments, self._multipliers = np.zeros((2, self.steps, 2, self.discrete.owned))
+
+    @contextlib.contextmanager
+    def roughly(self) -> Iterator[None]:
+        """Let loosened stages take about one iteration."""
+        share = self.newton.c.share if self.newton else 0
+        if self.newton and share:
+            self.newton.c.share = _ROUGH
+        try:
+            yield
+        finally:
+            if self.newton:
+                self.newton.c.share = share
 
     def _guess_from_path(self) -> None:
         """Not after every sweep: a long step has several roots, and a wild trial finds others."""
