@@ -4,6 +4,7 @@ import ast
 import json
 import resource
 import sys
+import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,11 +16,13 @@ import psutil
 import threadpoolctl
 import ufl
 from dolfinx import fem
+from published import CASES
 from sizes import WORLD, best, droplet
 
 import fem_instanton as fi
 from fem_instanton import library
 from fem_instanton.action.coordinates import Plain
+from fem_instanton.dynamics.controller import StepOptions
 from fem_instanton.solving.levels import single_level
 from fem_instanton.stepping.native import loop
 from fem_instanton.stepping.stepper import Stepper
@@ -163,6 +166,28 @@ def leak() -> dict:
     except TimeoutError:
         return dict(zip(("early", "late"), found))
     raise RuntimeError("The search ended too soon to measure.")
+
+
+def climbs(name: str) -> dict:
+    """The CPU seconds of a step in one transition: a linear one, and a climb's implicit one."""
+    sums, run = np.zeros((2, 2)), Stepper.run
+
+    def counted(stepper: Stepper, fields: dict, terminal: np.ndarray | None = None) -> int:
+        began, failed = time.process_time(), run(stepper, fields, terminal)
+        if not stepper.implicit or fields["steps"] > StepOptions.steps:  # no noise-free run's
+            sums[int(stepper.implicit)] += time.process_time() - began, fields["steps"]
+        return failed
+
+    Stepper.run = counted
+    model, start, end = CASES[name]()
+    fi.transition(model, start=start, end=end, progress=False)
+    return dict(zip(("linear", "implicit"), sums[:, 0] / sums[:, 1]))
+
+
+def transition(name: str) -> dict:
+    (model, start, end), began = CASES[name](), time.perf_counter()
+    fi.transition(model, start=start, end=end, progress=False)
+    return {"seconds": time.perf_counter() - began}
 
 
 if __name__ == "__main__":

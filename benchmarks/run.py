@@ -90,7 +90,23 @@ def ranks() -> Rows:
     yield from ((n, f"{t:.1f}", f"{t / times[1]:.2f}") for n, t in times.items())
 
 
-SMALL = answer, adjoint, overhead, parallel, growth, memory, ranks
+def climbs() -> Rows:
+    """The mean step of a transition in µs, with its share of the factorisations"""
+    yield "model", "linear", "implicit", "ratio"
+    for name in ("moving_phase_slip", "cahn_hilliard"):
+        linear, implicit = (1e6 * seconds for seconds in probe("climbs", name).values())
+        yield name, f"{linear:.0f}", f"{implicit:.0f}", f"{implicit / linear:.1f}"
+
+
+def tasks() -> Rows:
+    """A small transition in seconds, on 1 and 2 ranks"""
+    yield "model", "1 rank", "2 ranks", "speed-up"
+    for name in ("damped_wave", "sine_gordon"):
+        one, two = (probe("transition", name, ranks=n)["seconds"] for n in (1, 2))
+        yield name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
+
+
+SMALL = answer, adjoint, overhead, parallel, growth, memory, ranks, climbs, tasks
 TABLES = {t.__name__: t for t in (*SMALL, *LARGE)}
 PEERS = {"answer": "jax", "adjoint": "dolfinx_adjoint", "limits": "jax"}
 

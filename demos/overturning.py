@@ -56,7 +56,7 @@ def overturning(rayleigh=4e4, beta=0.1, cells=8, tolerance=5e-3):
         drift=drift * dx,
         forcing=h * eta * d * dx,
         bcs=[domain.dirichlet(space.sub(field), "wall", 0) for field in (0, 1)],
-        names=["omega", "psi", "T", "S"],
+        names=["ω", "ψ", "T", "S"],
     )
 
 
@@ -76,4 +76,4 @@ if __name__ == "__main__":
         for name, state in zip(["start", "edge state", "end"], states):
             psi = np.concatenate(MPI.COMM_WORLD.allgather(state.x.array[1::4]))
             script.say(f"The {name} has ψ from {psi.min():.2f} to {psi.max():.2f}.")
-        script.draw(lambda file: result.plot(file, fields=["psi", "S"]), "overturning.png")
+        script.draw(lambda file: result.plot(file, fields=["ψ", "S"]), "overturning.png")

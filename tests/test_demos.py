@@ -160,6 +160,17 @@ def test_nucleation_prefers_the_notch(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_ocean_has_the_published_steady_states():
+    """The extremes of ψ are those of Soons, Grafke and Dijkstra's model on a coarse grid."""
+    ocean = runpy.run_path(str(ROOT / "demos" / "overturning.py"))
+    model, mirrored = (ocean["overturning"](beta=beta, cells=4) for beta in (0.1, -0.1))
+    on, off = (fi.steady_state(model, ocean["spun_up"](m)) for m in (mirrored, model))
+    edge = fi.edge_state(model, on, off).state
+    extremes = [f(u.x.array[1::4]) for u in (on, off, edge) for f in (np.min, np.max)]
+    assert extremes == pytest.approx([-4.42, 0, 0, 4.77, -3.51, 2.64], rel=0.02, abs=0.05)
+
+
+@pytest.mark.slow
 def test_puff_splitting_on_a_coarse_mesh(tmp_path):
     summary, _ = demo("puff_splitting", tmp_path, "--no-plot", "--cells", 120, "--tolerance", 0.03)
     assert summary["legs"][0]["kind"] == "restless"

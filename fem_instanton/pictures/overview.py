@@ -202,7 +202,7 @@ def _mechanism(result: Story) -> tuple[list[Panel], str]:
     rims, noisy = [], result.time_axes()[1]
     for series in result.noises:
         within = np.clip(pushes(result), *series.times[[0, -1]])  # noise sits mid-step
-        noises += panels(series, within, "noise ", axis=noisy, zoom=True)
+        noises += panels(series, within, "noise ", axis=noisy, zoom=True, apart=False)
         if series.boundary and series.space.mesh.topology.dim == 2:
             rims += list(noisy_rim(series))
     noises = [dataclasses.replace(panel, minor=panel.minor or panel.bare) for panel in noises]
