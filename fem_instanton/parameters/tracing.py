@@ -150,11 +150,12 @@ class Tracer:
 
     def _tasks(self) -> Iterator[Task]:
         """Those that the places yet to visit will most likely ask for."""
-        for place, afresh in self._wanted():
+        for turn, (place, afresh) in enumerate(self._wanted()):
             value, rivals = float(self.values[place]), dict(reversed(list(self._rivals(place))))
             tasks = [self._task(point, value) for point in rivals.values() if point.guesses]
             yield from tasks
-            if afresh or not tasks:
+            still_due = turn == 0 or place == len(self.values) - 1 or self.epsilon is not None
+            if (afresh and still_due) or not tasks:  # one search is enough for a while
                 yield Task(value)
 
     def _task(self, point: Point, value: float) -> Task:

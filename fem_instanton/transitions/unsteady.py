@@ -20,6 +20,7 @@ from ..action.retiming import Retiming
 from ..dynamics.attractors import Attractor
 from ..dynamics.edges import Bracket, Edge
 from ..dynamics.flow import Flow
+from ..dynamics.orbits import Orbit
 from ..statement.forms import pin_quadrature
 from ..statement.views import components
 from .exits import Exit, ExitSearch
@@ -153,5 +154,6 @@ def as_crossed(search: ExitSearch, exit: Exit) -> Exit:
     last = int(np.searchsorted(spent, UNSTEADY.spent * spent[-1])) + 1
     pair = Bracket(_run(search.core(exit), iterate, UNSTEADY.weaker)[last], iterate.path[last])
     found = tracker.edges(pair, UNSTEADY.rounds) if tracker.returns(pair.inside) else []
-    edge = replace(exit.edge, orbit=found[0].orbit, rate=found[0].rate) if found else exit.edge
-    return replace(exit, edge=edge)
+    # A path may be so near the edge that other steps put it inside. Its own state will then do.
+    edge = found[0] if found else replace(exit.edge, orbit=Orbit.resting(pair.outside))
+    return replace(exit, edge=replace(exit.edge, orbit=edge.orbit, rate=edge.rate))
