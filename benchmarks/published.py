@@ -9,6 +9,7 @@ for at most `PATIENCE` times as long. Run it twice, as the first run also compil
 import json
 import os
 import resource
+import signal
 import subprocess
 import sys
 import time
@@ -122,25 +123,26 @@ def measure(name: str) -> list[float]:
     return [time.process_time() - began, action, peak]
 
 
-def measured_in(checkout: Path, name: str, seconds: float = 3600) -> list[float] | None:
-    """None if it is not done in so many CPU `seconds`, or fails."""
-    done = subprocess.run(
-        [sys.executable, __file__, "--case", name, str(seconds)],
-        env=os.environ | {"PYTHONPATH": str(checkout)},
-        stdout=subprocess.PIPE,
-    )
-    return None if done.returncode else json.loads(done.stdout)
+def run_in(checkout: Path, name: str, seconds: float = 3600) -> subprocess.CompletedProcess:
+    """It is killed after so many CPU `seconds`."""
+    command = [sys.executable, __file__, "--case", name, str(seconds)]
+    env = os.environ | {"PYTHONPATH": str(checkout)}
+    return subprocess.run(command, env=env, stdout=subprocess.PIPE)
 
 
 def row(name: str, other: Path | None) -> list[str]:
-    if not (ours := measured_in(Path(__file__).parents[1], name)):
-        sys.exit(f"{name} failed.")
-    cells = [name, f"{ours[0]:.1f}", f"{ours[2]:.0f}", f"{ours[1]:.5g}"]
+    (done := run_in(Path(__file__).parents[1], name)).check_returncode()
+    seconds, action, peak = json.loads(done.stdout)
+    cells = [name, f"{seconds:.1f}", f"{peak:.0f}", f"{action:.5g}"]
     if not other:
         return cells
-    if theirs := measured_in(other, name, PATIENCE * ours[0]):
-        return [*cells, f"{theirs[1]:.5g}", f"{theirs[0] / ours[0]:.1f}"]
-    return [*cells, "no answer", f"over {PATIENCE:g}"]
+    done = run_in(other, name, PATIENCE * seconds)
+    if -done.returncode in (signal.SIGXCPU, signal.SIGKILL):
+        return [*cells, "none yet", f"over {PATIENCE:g}"]
+    if done.returncode:
+        return [*cells, "it fails", "–"]
+    theirs, action, _ = json.loads(done.stdout)
+    return [*cells, f"{action:.5g}", f"{theirs / seconds:.1f}"]
 
 
 if __name__ == "__main__":
