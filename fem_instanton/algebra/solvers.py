@@ -24,6 +24,7 @@ _LIMITS = {
     "stiff": {1: np.inf, 2: 1_000_000, 3: 300_000},
     "once": {1: np.inf, 2: 2_000, 3: 500},
 }
+REPEATED = {1: 20_000, 2: 20_000, 3: 4_000}  # unknowns, whose factors each rank can hold many of
 
 
 def decouple(
@@ -170,9 +171,10 @@ def newton_solver(discrete: Discretisation, exact: PETSc.KSP) -> PETSc.KSP | Non
 
     Newton's method keeps its matrix for many steps, and needs only a few digits of each.
     """
-    # Pivoting doubles the cost, and only the zero block of a multiplier cannot do without it.
-    pivots = exact.pc.type == "lu" and exact.pc.getFactorSolverType() == "umfpack"
-    needless = pivots and not discrete.model.forms.constraints.multipliers
+    # On a small matrix, the solvers that pivot are the slower, and only a multiplier needs them.
+    pivots = exact.pc.type == "lu" and exact.pc.getFactorSolverType() in ("umfpack", "mumps")
+    small = discrete.unknowns <= REPEATED[discrete.mesh.topology.dim]
+    needless = pivots and small and not discrete.model.forms.constraints.multipliers
     with petsc_defaults():
         direct = exact.pc.type in ("lu", "redundant", "fieldsplit")
         if (direct and not needless) or any_given(None, *FAMILIES):
@@ -181,13 +183,17 @@ def newton_solver(discrete: Discretisation, exact: PETSc.KSP) -> PETSc.KSP | Non
     ksp.setOperators(exact.getOperators()[0])
     if needless or (discrete.mesh.topology.dim == 2 and discrete.unknowns <= _LIMITS["stiff"][2]):
         ksp.setType("preonly")
-        if discrete.comm.size > 1:
-            factorise_directly(ksp)
-        else:
+        if discrete.comm.size == 1:
             ksp.pc.setType("lu")
+        elif needless:
+            ksp.pc.setType("redundant")
+        else:
+            factorise_directly(ksp)
     else:
         ksp.setTolerances(rtol=1e-3, atol=0, max_it=5000)
         ksp.setPC(exact.pc)
     with petsc_defaults(ANY_PIVOT):
         ksp.setFromOptions()
+        if ksp.pc.type == "redundant":
+            ksp.setUp()  # which is when its inner solver reads the options
     return ksp

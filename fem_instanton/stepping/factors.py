@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..algebra.direct import FAMILIES, factorise_directly
 from ..algebra.discretisation import Discretisation
-from ..algebra.solvers import ANY_PIVOT
+from ..algebra.solvers import ANY_PIVOT, REPEATED
 from ..domains.fields import global_indices
 from ..runtime.limits import spare_memory
 from ..runtime.options import any_given, petsc_defaults
@@ -18,7 +18,6 @@ from .native import Operator, handle, loop
 _MOST_BYTES = 1e9  # of factors on a rank; steps beyond them share one factorisation
 _SHARE_OF_MEMORY = 0.25  # of what is spare, as the path and LMVM's history come first
 _MOST_STEPS = 400  # in parallel each takes some of MPI's few thousand communicators
-_LARGEST = {1: 20_000, 2: 20_000, 3: 4_000}  # unknowns: beyond, too few would fit to matter
 _BYTES = 12  # of an entry of the factors, with its index
 
 
@@ -39,6 +38,8 @@ def stage_matrix(
     matrix.setSizes(mass.sizes)
     matrix.setType("aij")
     matrix.setPreallocationCOO(*(np.append(k, fixed).astype(PETSc.IntType) for k in (i, j)))
+    matrix.assemble()
+    matrix.shift(1.0)  # so that a solver can be set up before the first stage
     return matrix, len(i) + len(fixed)
 
 
@@ -55,14 +56,12 @@ class KeptFactors:
         """For as many of `steps` as fit, whose number it returns. Collective."""
         discrete = self.discrete
         with petsc_defaults():
-            if discrete.unknowns > _LARGEST[discrete.mesh.topology.dim] or any_given(
+            if discrete.unknowns > REPEATED[discrete.mesh.topology.dim] or any_given(
                 None, *FAMILIES
             ):
                 return 0
         if self._matrix is None:
-            self._matrix = like.duplicate()
-            self._matrix.assemble()
-            self._matrix.shift(1.0)
+            self._matrix = like.copy()
             room = min(_MOST_BYTES, _SHARE_OF_MEMORY * spare_memory(discrete.comm))
             self._most = min(_MOST_STEPS, int(room / _factor_bytes(self._matrix)))
         for number in range(len(self._operators), min(steps, self._most)):
