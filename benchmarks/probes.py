@@ -48,8 +48,8 @@ def objective(problem: fi.Problem) -> tuple[Plain, np.ndarray]:
 
 
 def gradient_seconds(problem: fi.Problem) -> tuple[float, Plain]:
-    cost, z = objective(problem)
-    with threadpoolctl.threadpool_limits(1):
+    with threadpoolctl.threadpool_limits(1):  # MUMPS must solve with the threads that factorised
+        cost, z = objective(problem)
         return best(lambda: (cost.cost(z), cost.gradient()), 4), cost
 
 

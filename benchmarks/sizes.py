@@ -67,11 +67,11 @@ def cavity(cells: int, steps: int) -> fi.Problem:
 
 
 def gradient(name: str, *values: float, coordinates: str = "plain", **options: object) -> dict:
-    level = single_level(globals()[name](*values, **options), share=True)
-    cost = COORDINATES[coordinates](level.sweeps, level.penalty)
-    v = cost.centre()
-    v += 1e-3 * np.random.default_rng(WORLD.rank).standard_normal(v.shape)
     with threadpoolctl.threadpool_limits(1):
+        level = single_level(globals()[name](*values, **options), share=True)
+        cost = COORDINATES[coordinates](level.sweeps, level.penalty)
+        v = cost.centre()
+        v += 1e-3 * np.random.default_rng(WORLD.rank).standard_normal(v.shape)
         seconds = best(lambda: (cost.cost(v), cost.gradient()), 12 if v.size < 1e6 else 3)
     dofs = level.problem.model.state.function_space.dofmap
     return {"seconds": seconds, "unknowns": dofs.index_map.size_global * dofs.index_map_bs}
