@@ -22,6 +22,7 @@ import fem_instanton as fi  # before dolfinx, as it loads MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from known_models import fields, stiffness
 from moving import gray_scott, phase_slip
 
 PATIENCE = float(os.environ.get("PATIENCE", 20))
@@ -29,21 +30,10 @@ PATIENCE = float(os.environ.get("PATIENCE", 20))
 type Case = tuple[fi.Model, object, object]
 
 
-def fields(domain: fi.Domain, count: int = 1) -> tuple[fem.Function, ufl.Argument]:
-    element = ("Lagrange", 2, (count,)) if count > 1 else ("Lagrange", 2)
-    space = fem.functionspace(domain.mesh, element)
-    return fem.Function(space), ufl.TestFunction(space)
-
-
-def stiffness(a: ufl.core.expr.Expr, b: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    return ufl.inner(ufl.grad(a), ufl.grad(b))
-
-
 def damped_wave() -> Case:
     """A φ⁴ string with inertia flips."""
     domain = fi.interval(0, 5, cells=96)
-    state, (v, w) = fields(domain, 2)
-    u, p = state
+    state, (u, p), (v, w) = fields(domain, 2)
     drift = (p * v + (u - u**3 - p) * w - stiffness(u, w)) * domain.dx
     forcing = fi.white_noise(domain) * w * domain.dx
     return fi.Model(state, drift=drift, forcing=forcing), [-1, 0], [1, 0]
@@ -52,11 +42,10 @@ def damped_wave() -> Case:
 def cahn_hilliard() -> Case:
     """A droplet grows in a corner, under conserved noise."""
     domain = fi.rectangle((0, 0), (12, 12), cells=10, shape="quadrilateral")
-    (state, (v, w)), dx, mean = fields(domain, 2), domain.dx, -0.62
-    c, mu = state
+    (state, (c, mu), (v, w)), dx, mean = fields(domain, 2), domain.dx, -0.62
     drift = (-stiffness(mu, v) + (c**3 - c - mu) * w + stiffness(c, w)) * dx
     forcing = ufl.dot(fi.white_noise(domain, components=2), ufl.grad(v)) * dx
-    drop, _ = fields(domain)
+    drop, *_ = fields(domain)
     drop.interpolate(lambda x: -np.tanh(np.hypot(x[0], x[1]) - 5.5))
     drop.x.array[:] += mean - fem.assemble_scalar(fem.form(drop * dx)) / 12**2
     return fi.Model(state, mass=c * v * dx, drift=drift, forcing=forcing), [mean, 0], [drop, 0]
@@ -65,7 +54,7 @@ def cahn_hilliard() -> Case:
 def sheared() -> Case:
     """A bistable field on a torus flips, in a shear flow."""
     domain = fi.rectangle((0, 0), (1, 1), cells=10, periodic="xy", shape="quadrilateral")
-    (u, v), dx = fields(domain), domain.dx(degree=6)
+    (_, u, v), dx = fields(domain), domain.dx(degree=6)
     flow = 0.1 * ufl.sin(2 * np.pi * ufl.SpatialCoordinate(domain.mesh)[1])
     drift = ((u - u**3 + flow * u.dx(0)) * v - stiffness(u, v) / 100) * dx
     return fi.Model(u, drift=drift, forcing=fi.white_noise(domain) * v * dx), -1, 1
@@ -74,8 +63,7 @@ def sheared() -> Case:
 def sine_gordon() -> Case:
     """A damped, tilted ring advances by one pair of kinks."""
     domain = fi.interval(0, 20, cells=32, periodic=True)
-    (state, (v, w)), dx = fields(domain, 2), domain.dx(degree=6)
-    phi, p = state
+    (state, (phi, p), (v, w)), dx = fields(domain, 2), domain.dx(degree=6)
     drift = (p * v + (0.4 - p - ufl.sin(phi)) * w - stiffness(phi, w)) * dx
     forcing = 2**0.5 * fi.white_noise(domain) * w * dx
     return fi.Model(state, drift=drift, forcing=forcing), [0.4, 0], [0.4 + 2 * np.pi, 0]
@@ -84,8 +72,7 @@ def sine_gordon() -> Case:
 def film() -> Case:
     """A thin film of mobility h³ gathers into a drop."""
     domain = fi.interval(0, 14, cells=48)
-    (state, (v, w)), dx = fields(domain, 2), domain.dx(degree=6)
-    h, p = state
+    (state, (h, p), (v, w)), dx = fields(domain, 2), domain.dx(degree=6)
     drift = (-(h**3) * stiffness(p, v) + (h**-3 - h**-6 - p) * w + stiffness(h, w)) * dx
     forcing = h**1.5 * fi.white_noise(domain) * v.dx(0) * dx
     drop = [lambda x: 3 + 1.9 * np.cos(np.pi * x[0] / 14), 0]
@@ -95,7 +82,7 @@ def film() -> Case:
 def schloegl() -> Case:
     """A reaction on a ring switches, under its demographic noise."""
     domain = fi.interval(0, 40, cells=30, periodic=True)
-    (u, v), dx = fields(domain), domain.dx
+    (_, u, v), dx = fields(domain), domain.dx
     birth, death = 0.8 + 3.1 * u**2, 2.9 * u + u**3
     forcing = ufl.sqrt(birth + death) * fi.white_noise(domain) * v * dx
     drift = ((birth - death) * v - 5 * stiffness(u, v)) * dx
