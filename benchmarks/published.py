@@ -89,6 +89,17 @@ def schloegl() -> Case:
     return fi.Model(u, drift=drift, forcing=forcing), 0.5, 1.6
 
 
+def klausmeier(cells: int = 48) -> Case:
+    """A band of plants that climbs a slope collapses to desert."""
+    domain = fi.interval(0, 40, cells=cells, periodic=True)
+    (state, (water, plants), (v, w)), dx = fields(domain, 2), domain.dx
+    uptake = water * plants**2
+    drift = (1 - water - uptake + 182.5 * water.dx(0)) * v - stiffness(water, v)
+    drift += (uptake - 0.45 * plants) * w - stiffness(plants, w)
+    band = [0.2, lambda x: 6 * np.exp(-(((x[0] - 20) / 5) ** 2))]
+    return fi.Model(state, drift=drift * dx, forcing=fi.white_noise(domain) * w * dx), band, [1, 0]
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "damped_wave": damped_wave,
     "cahn_hilliard": cahn_hilliard,
@@ -98,6 +109,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "sine_gordon": sine_gordon,
     "film": film,
     "schloegl": schloegl,
+    "klausmeier": klausmeier,
 }
 
 

@@ -197,7 +197,7 @@ def test_each_status_has_words_of_its_own():
 
 
 @pytest.mark.parallel
-def test_dampers_leave_the_gradient_and_the_curvature_exact():
+def test_nudging_leaves_the_gradient_and_the_curvature_exact():
     if not (here := placed(bistable(fi.interval(0, 1, cells=6)), -1, 1)):
         return
     land = survey(here.discrete, *here.states)
@@ -210,7 +210,7 @@ def test_dampers_leave_the_gradient_and_the_curvature_exact():
     z = iterate.z + 0.01 * iterate.z.std() * random.standard_normal(iterate.z.shape)
     feedback = core.resumed(replace(iterate, z=z, damped=True)).feedback
     v, cost = feedback.centre(), feedback.current_cost()
-    assert len(feedback.steering.dampers.shapes) > 1
+    assert feedback.steering.nudging
     assert feedback.cost(v) == pytest.approx(cost, rel=1e-10)
     dv = z.std() * random.standard_normal(v.shape)
     slope = dot(feedback.comm, feedback.gradient(keep=True), dv)

@@ -102,3 +102,12 @@ def test_a_phase_slip_in_a_frame_that_moves_and_turns():
     assert sizes[0].max() == pytest.approx(sizes[1].max(), rel=0.05)
     time = fi.rate(model, result, epsilon=0.003, tolerance=0.05, progress=False).mean_time(0.003)
     assert time == pytest.approx(37.46 * 0.003**0.5 * np.exp(SLIP / 0.003), rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_band_collapses_through_states_that_are_unstable_in_many_ways(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    model, band, desert = importlib.import_module("published").klausmeier()
+    result = fi.transition(model, start=band, end=desert, progress=False)
+    assert result.converged
+    assert result.action == pytest.approx(42.80, 0.005)  # by benchmarks/peers/klausmeier.py

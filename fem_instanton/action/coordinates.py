@@ -4,12 +4,13 @@ import numpy as np
 
 from ..dynamics.metric import TINY
 from ..runtime.parallel import dot
+from ..stepping.forcing import Forcing
 from ..stepping.native import Tape, loop, pointer
 from ..stepping.sweeps import Steering, Sweeps
 from .damping import Damping
 from .penalties import Penalty
 
-_DAMPED_CYCLE = 75  # dampers hold a path for longer, and make its slow changes take LMVM longer
+_DAMPED_CYCLE = 75  # nudging holds a path for longer, and makes its slow changes take LMVM longer
 
 
 class Plain:
@@ -68,7 +69,7 @@ class Feedback(Plain):
 
     def centre(self) -> np.ndarray:
         sweeps, self.steering = self.sweeps, None
-        damped = Steering(dampers=self.damping.about(sweeps) if self.damping else None)
+        damped = Steering(nudging=self.damping.about(sweeps) if self.damping else None)
         with sweeps.roughly():  # any regulator gives the same minimum
             p = self.penalty.weight**0.5 * self.penalty.most_sensitive(sweeps, damped)
             gain, y, logs = sweeps.sensitivities(p, damped)
@@ -76,7 +77,7 @@ class Feedback(Plain):
         if np.isfinite(squares).all():
             later = np.logaddexp.accumulate((np.log(squares + TINY) + 2 * logs)[::-1])[::-1]
             gain *= np.exp(2 * logs - np.logaddexp(0, later))[:, None]
-            self.steering = Steering(gain, y, dampers=damped.dampers)
+            self.steering = Steering(gain, y, nudging=damped.nudging)
         return self.recentre() if self.steering else sweeps.z.copy()
 
     def recentre(self) -> np.ndarray:
@@ -86,8 +87,8 @@ class Feedback(Plain):
         reference = self.sweeps.path[:-1, : self.sweeps.discrete.owned]
         levels = np.einsum("ni,ni->n", self.steering.covector, reference)
         self.steering.level = self.comm.allreduce(levels)
-        if dampers := self.steering.dampers:
-            dampers.readings = self.comm.allreduce(reference @ dampers.probes.T)
+        if nudging := self.steering.nudging:
+            nudging.reference[:] = self.sweeps.path
         return self.sweeps.z.copy()
 
 
@@ -98,22 +99,16 @@ class Theta(Plain):
         super().__init__(sweeps, penalty)
         discrete, stepper, equations = sweeps.discrete, sweeps.stepper, sweeps.discrete.equations
         self._scale = np.sqrt(discrete.volumes * sweeps.dt)
-        theta, ffi = np.zeros(discrete.size), loop().ffi
-        etas = [np.zeros(control.size) for control in stepper.controls]
-        tapes = {equations.u: Tape(sweeps.states, step=2), equations.multiplier: Tape(theta)}
-        tapes |= {eta: Tape(values) for eta, values in zip(equations.etas, etas)}
-        stars = [stepper.kernel(f, tapes, j) for j, f in enumerate(equations.noise_adjoints)]
-        kernels = {"sigma": stepper.kernel(equations.forcing, tapes)}
-        if not discrete.model.forms.additive:
-            kernels["bend"] = stepper.kernel(equations.forcing_adjoint, tapes)
+        forcing = Forcing(stepper, Tape(sweeps.states, step=2))
         self._v, self._gradient = np.zeros((2, sweeps.steps, discrete.owned))
         arrays = {"unknown": self._v, "gradient": self._gradient, "scale": self._scale}
-        fields = {name: pointer(array) for name, array in (arrays | {"values": theta}).items()}
-        fields |= {name: kernel.c for name, kernel in kernels.items()}
-        fields["etas"] = ffi.new("double *[]", list(map(pointer, etas)))
-        fields["sigma_star"] = ffi.new("Form *[]", [kernel.c for kernel in stars])
-        self._alive, self._action = (fields, tapes, stars, kernels), 0.0
-        self.steering = Steering(theta=ffi.new("Theta *", fields))
+        fields = {name: pointer(array) for name, array in arrays.items()} | {"forcing": forcing.c}
+        bend = None
+        if not discrete.model.forms.additive:
+            bend = stepper.kernel(equations.forcing_adjoint, forcing.tapes)
+            fields["bend"] = bend.c
+        self._alive, self._action = (fields, forcing, bend), 0.0
+        self.steering = Steering(theta=loop().ffi.new("Theta *", fields))
 
     def centre(self) -> np.ndarray:
         if self.action() != self._action:  # the path came from elsewhere: take θ = μ

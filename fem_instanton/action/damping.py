@@ -1,7 +1,7 @@
 """A feedback that holds a path where it crosses states that are unstable in several ways.
 
 The regulator of `Feedback` knows only what moves the end state. What grows on the way, and has
-decayed by the end, makes the cost just as stiff.
+decayed by the end, makes the cost just as stiff. The cure is the nudging of data assimilation.
 """
 
 from dataclasses import dataclass
@@ -9,32 +9,38 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dynamics.flow import Flow
-from ..stepping.sweeps import Dampers, Sweeps
+from ..stepping.forcing import Nudging
+from ..stepping.sweeps import Steering, Sweeps
 
-_SHAPES = 12  # the most: a smooth noise has few, and each costs two products in a step
-_SNAPSHOTS = 64  # of the noise, which show those
-_FAINT = 1e-8  # of the leading shape's power: rounding
+_ITERATIONS = 6  # of the power method: the gain may be thrice too high before a step overshoots
 
 
 @dataclass(frozen=True)
 class Damping:
-    """Pushes a state back to the path at this `rate`, along the leading shapes of its noise."""
+    """Pushes a state back to the path, at this `rate` where the noise has the most hold."""
 
     flow: Flow
     rate: float
 
-    def about(self, sweeps: Sweeps) -> Dampers | None:
-        """None if the sweeps have no noise. Collective."""
-        metric, z = self.flow.metric, sweeps.z[:: 1 + sweeps.steps // _SNAPSHOTS]
-        powers, mixtures = np.linalg.eigh(metric.sum(z @ z.T))
-        kept = np.flatnonzero(powers > _FAINT * powers[-1])[-_SHAPES:]
-        if not len(kept):
+    def about(self, sweeps: Sweeps) -> Nudging | None:
+        """None if the noise has no hold. Collective."""
+        weights, dts = self.flow.metric.weights / sweeps.discrete.volumes, sweeps.dts
+        states = sweeps.path[[0, sweeps.step_actions().argmax(), -1]]
+        if not (hold := max(self._hold(u, dts.min(), weights) for u in states)) > 0:
             return None
-        shapes = (mixtures[:, kept] / powers[kept] ** 0.5).T @ z
-        dt = sweeps.dts.min()
-        held = self.flow.held_at(sweeps.path[sweeps.step_actions().argmax()], dt)
-        responses = np.array([held.tangent(np.array([shape, shape]))[0] for shape in shapes])
-        responses = responses[:, : sweeps.discrete.owned] / (2 * dt) ** 0.5
-        weighed = responses * metric.weights
-        probes = np.linalg.pinv(metric.sum(weighed @ responses.T), _FAINT) @ weighed
-        return Dampers(shapes, probes, -np.expm1(-self.rate * sweeps.dts) / sweeps.dts**0.5)
+        strengths = -np.expm1(-self.rate * dts) / hold * (sweeps.dt / dts) ** 0.5
+        return Nudging(sweeps.stepper, sweeps.path, strengths, weights)
+
+    def _hold(self, u: np.ndarray, dt: float, weights: np.ndarray) -> float:
+        """The quickest rate at which a nudging of unit gain moves a state near `u`."""
+        held, norm = self.flow.held_at(u, dt), self.flow.metric.norm
+        steering = Steering(nudging=Nudging(held.stepper, held.path, np.full(2, held.dt), weights))
+        push = np.random.default_rng(held.comm.rank).standard_normal(held.z.shape)
+        change, hold = held.tangent(push)[0], 0.0
+        for _ in range(_ITERATIONS):
+            if not (size := norm(change)) > 0:
+                return 0.0
+            push[:] = held.tangent(0 * push, steering, start=change / size)[1][0]
+            change = held.tangent(push)[0]
+            hold = float(norm(change)) / dt
+        return hold

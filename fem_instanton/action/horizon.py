@@ -61,7 +61,7 @@ def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
         else:
             shorter, ways = _longer(core, iterate, spent, slopes if saving > allowed else None)
             if iterate.damped and gain > OPTIONS.hurried:
-                ways = ways[-1:]  # which starts worse, but dampers let no search find its pace
+                ways = ways[-1:]  # which starts worse, but nudging lets no search find its pace
             rough = not flat and saving > OPTIONS.far * allowed
             with core.tolerating(MINIMUM.rough_gradient if rough else core.usual):
                 last, iterate = iterate, core.regridded(core.retimed(shorter, ways))

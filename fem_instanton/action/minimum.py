@@ -189,7 +189,10 @@ class MinimumAction:
         if (iterate.error.horizon or 0) <= allowed * finer.action < (finer.error.horizon or 0):
             # H magnifies what the optimiser has left, by the number of turns that the path makes.
             with self.tolerating(OPTIONS.fine_gradient * self.usual):
-                return halved(self.on_grid(iterate, iterate.grid))
+                iterate = self.on_grid(iterate, iterate.grid)
+                if not iterate.status.failed:  # or the finer grid would not get there either
+                    return halved(iterate)
+            return halved(iterate)
         return finer
 
     def _halvings(self, iterate: Iterate) -> Iterator[Iterate]:

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..domains.states import as_function
 from .couplings import couplings
 from .integrals import integral
 from .model import Model
@@ -45,11 +46,12 @@ class MovingFrame:
 
     def overlaps(self, model: Model, axis: int, u: Expr) -> list[ufl.Form]:
         """Those of `u` with the template, and with the same a quarter of a wave ahead."""
-        mesh = model.domain.mesh
-        a, b, k = (
-            fem.Constant(mesh, value) for value in (*self.templates[axis], self.wave_numbers[axis])
-        )
-        cos, sin = (f(k * ufl.SpatialCoordinate(mesh)[axis]) for f in (ufl.cos, ufl.sin))
+        mesh, k = model.domain.mesh, self.wave_numbers[axis]
+        a, b = (fem.Constant(mesh, value) for value in self.templates[axis])
+        # As Functions, since a sine at each quadrature point would take a third of a sweep.
+        space = fem.functionspace(mesh, ("Lagrange", 2))
+        cos = as_function(space, lambda x: np.cos(k * x[axis]), "The frame's cosine")
+        sin = as_function(space, lambda x: np.sin(k * x[axis]), "The frame's sine")
         u = ufl.as_vector(components(u))
         return [
             ufl.dot(u, wave) * model.domain.dx for wave in (a * cos + b * sin, a * sin - b * cos)

@@ -13,7 +13,7 @@ from ..algebra.solvers import ANY_PIVOT, REPEATED
 from ..domains.fields import global_indices
 from ..runtime.limits import spare_memory
 from ..runtime.options import any_given, petsc_defaults
-from .native import Operator, handle, loop
+from .native import LowRank, Operator, handle, loop
 
 _MOST_BYTES = 1e9  # of factors on a rank; steps beyond them share one factorisation
 _SHARE_OF_MEMORY = 0.25  # of what is spare, as the path and LMVM's history come first
@@ -43,12 +43,26 @@ def stage_matrix(
     return matrix, len(i) + len(fixed)
 
 
+class Factors:
+    """The `fields` of that struct in `loop.h`, for the PETSc `call` of a `solver`."""
+
+    def __init__(
+        self, discrete: Discretisation, call: str, solver: PETSc.Object, matrix: PETSc.Mat
+    ) -> None:
+        there, back = (Operator(name, solver, matrix) for name in (call, f"{call}Transpose"))
+        rank = len(discrete.equations.terms)
+        terms = LowRank(rank, discrete.size) if rank else None
+        self._alive = there, back, terms
+        self.fields = {"solve": there.c[0], "solve_transpose": back.c[0], "matrix": handle(matrix)}
+        self.fields["low_rank"] = terms.c if terms else loop().ffi.NULL
+
+
 class KeptFactors:
     """The array of `Factors` in `loop.h` that all sweeps on one mesh take turns to use."""
 
     def __init__(self, discrete: Discretisation) -> None:
         self.discrete, self.c = discrete, loop().ffi.new("Factors[]", _MOST_STEPS)
-        self._operators: list[tuple[Operator, Operator]] = []
+        self._factors: list[Factors] = []
         self._matrix: PETSc.Mat | None = None
         self._most = 0
 
@@ -64,7 +78,7 @@ class KeptFactors:
             self._matrix = like.copy()
             room = min(_MOST_BYTES, _SHARE_OF_MEMORY * spare_memory(discrete.comm))
             self._most = min(_MOST_STEPS, int(room / _factor_bytes(self._matrix)))
-        for number in range(len(self._operators), min(steps, self._most)):
+        for number in range(len(self._factors), min(steps, self._most)):
             self._add(number, self._matrix)
         return min(steps, self._most)
 
@@ -79,14 +93,8 @@ class KeptFactors:
             ksp.setFromOptions()
             if (pc := ksp.pc).type == "redundant":
                 pc.setUp()  # which is when its inner solver reads the options
-        there, back = (Operator(name, pc, matrix) for name in ("PCApply", "PCApplyTranspose"))
-        self._operators.append((there, back))
-        self.c[number] = {
-            "solve": there.c[0],
-            "solve_transpose": back.c[0],
-            "matrix": handle(matrix),
-            "kept": handle(pc),
-        }
+        self._factors.append(Factors(self.discrete, "PCApply", pc, matrix))
+        self.c[number] = self._factors[-1].fields | {"kept": handle(pc)}
 
 
 def _factor_bytes(matrix: PETSc.Mat) -> float:

@@ -12,9 +12,9 @@ from ..algebra.solvers import configure_step, newton_solver
 from ..runtime.errors import InputError
 from ..runtime.options import petsc_defaults
 from ..runtime.upstream import FULL_NEWTON_STEP, petsc_function
-from .factors import stage_matrix
+from .factors import Factors, stage_matrix
 from .kernels import Kernel
-from .native import CData, LowRank, Operator, handle, loop, pointer
+from .native import CData, handle, loop, pointer
 from .stepper import Stepper
 
 _SERIALS = itertools.count(1)
@@ -39,7 +39,8 @@ class ImplicitStages:
         arrays = {name: np.zeros(discrete.size) for name in ("base", "trial", "solution", "news")}
         arrays |= {"entries": np.ones(entries), "mass": masses, "field_of": discrete.field_of}
         arrays["changes"] = np.zeros(discrete.count)
-        self._alive += [unknown, residual, arrays]
+        terms = ffi.new("Form *[]", [factor.c for factor in factors])
+        self._alive += [unknown, residual, arrays, terms]
         self.c = ffi.new(
             "Newton *",
             {
@@ -50,6 +51,7 @@ class ImplicitStages:
                 "kept": stepper.kept.c,
                 "serial": next(_SERIALS),
                 "jacobian": jacobian.c,
+                "terms": terms,
                 "cell_entries": sum(dofs.size * dofs.shape[1] for dofs in jacobian.rows),
                 "mass_entries": len(masses),
                 "fields": discrete.count,
@@ -71,20 +73,15 @@ class ImplicitStages:
             "PCShellSetApply": [shell.pc, "newton_step"],
         }.items():
             _call(name, [ffi.addressof(lib, a) if isinstance(a, str) else a for a in arguments])
-        if factors:
-            terms = LowRank(len(factors) // 2, discrete.size, [factor.c for factor in factors])
-            self._alive.append(terms)
-            self.c.low_rank = terms.c
 
     def keep_factors(self, steps: int) -> None:
         """Let each of so many steps have its own, as far as the memory allows. Collective."""
-        if not self.c.low_rank:  # whose solves hold for one matrix alone
-            self.c.kept_count = self._stepper.kept.provide(steps, self.matrix)
+        self.c.kept_count = self._stepper.kept.provide(steps, self.matrix)
 
     def _factors(self, ksp: PETSc.KSP) -> dict[str, CData]:
-        there, back = (Operator(n, ksp, self.matrix) for n in ("KSPSolve", "KSPSolveTranspose"))
-        self._alive += [there, back]
-        return {"solve": there.c[0], "solve_transpose": back.c[0], "matrix": handle(self.matrix)}
+        factors = Factors(self._stepper.discrete, "KSPSolve", ksp, self.matrix)
+        self._alive.append(factors)
+        return factors.fields
 
     def _configure(self, stepper: Stepper, about: np.ndarray) -> PETSc.KSP:
         """Choose the linear solvers on the matrix of a typical stage; return the exact one."""

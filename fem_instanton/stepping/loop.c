@@ -5,7 +5,7 @@
 static int solve(const Stepper *s, const Sweep *sweep, int transpose, int n, int i, const double *given,
                  double *rhs, double *out) {
   const Operator *op = transpose ? &s->solve_transpose : &s->solve;
-  LowRank *terms = sweep->newton ? sweep->newton->low_rank : s->low_rank;
+  LowRank *terms = sweep->newton ? sweep->newton->exact.low_rank : s->low_rank;
   if (sweep->newton) {
     op = transpose ? &sweep->newton->exact.solve_transpose : &sweep->newton->exact.solve;
     TRY(linearise(s, sweep, n, i, &sweep->newton->exact));
@@ -35,11 +35,7 @@ static int step_forward(const Stepper *s, const Sweep *sweep, int n) {
   } else {
     memmove(z, sweep->v + n * m, m * sizeof *z);
   }
-  for (long j = 0; j < sweep->dampers; j++) {
-    TRY(dot(s, s->owned, sweep->probes + j * s->owned, u, &deviation));
-    if (sweep->readings) deviation -= sweep->readings[(long)n * sweep->dampers + j];
-    add(m, z, z, -sweep->strengths[n] * deviation, sweep->shapes + j * m);
-  }
+  if (sweep->nudging) TRY(nudge_forward(s, sweep, n, u, z));
   for (int j = 0; j < s->noise_count; j++) {
     double *values = row(sweep->noise[j], n, 0);
     TRY(colour(s, j, z, values, 0));
@@ -108,10 +104,7 @@ static int step_backward(const Stepper *s, const Sweep *sweep, int n, double *p)
     TRY(dot(s, m, sweep->gain + n * m, gradient, &deviation));
     add(owned, p, p, -deviation, sweep->covector + n * owned);
   }
-  for (long j = 0; j < sweep->dampers; j++) {
-    TRY(dot(s, m, sweep->shapes + j * m, gradient, &deviation));
-    add(owned, p, p, -sweep->strengths[n] * deviation, sweep->probes + j * owned);
-  }
+  if (sweep->nudging) TRY(nudge_backward(s, sweep, n, gradient, p));
   if (sweep->costate) memcpy(sweep->costate + n * owned, p, owned * sizeof *p);
   if (sweep->shrunk) {
     TRY(dot(s, owned, p, p, &deviation));

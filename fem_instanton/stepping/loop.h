@@ -43,7 +43,6 @@ typedef struct {
   int rank, ready[2];             /* so many rows of `solved` are up to date */
   double *factors[2], *solved[2]; /* the left ones, and the right ones for the transpose */
   double *work;                   /* 2 rows */
-  Form **forms;                   /* both factors of each term, if W follows the state */
 } LowRank;
 
 /* A PETSc call function(object, in, out), such as MatMult or KSPSolve, and its two Vecs. */
@@ -75,7 +74,7 @@ typedef struct {
   LowRank *low_rank; /* or NULL */
   Noise *noises;
   int noise_count;
-  double *work; /* 4 * size */
+  double *work; /* 4 * size + controls */
 } Stepper;
 
 struct Sweep;
@@ -85,6 +84,7 @@ typedef struct {
   Operator solve, solve_transpose;
   void *matrix;
   void *kept; /* the PC, if it keeps its factors when the matrix changes */
+  LowRank *low_rank; /* the terms that go with that matrix, or NULL */
   double dt;  /* that of the matrix, or 0 if a new one is due */
   long owner; /* the `serial` of the last to use it */
 } Factors;
@@ -96,8 +96,7 @@ typedef struct {
   Factors *kept;         /* one for each of the first `kept_count` steps */
   int kept_count;
   long serial;
-  Form *jacobian;
-  LowRank *low_rank; /* or NULL */
+  Form *jacobian, **terms; /* the second: both factors of each term of rank one */
   double *entries, *mass; /* the matrix's: of all cells, then of the mass, then the Dirichlet ones */
   long cell_entries, mass_entries;
   int fields, *field_of;
@@ -113,12 +112,21 @@ typedef struct {
   double *base, *trial, *solution, *changes;
 } Newton;
 
+/* The noise's forcing sigma, and its adjoint, which takes a momentum to a noise. */
+typedef struct {
+  double *momentum, **etas; /* where the forms read them */
+  Form *sigma, **sigma_star;
+} Forcing;
+
 /* Coordinates in which the unknown is theta times `scale`, and the noise is sigma* theta. */
 typedef struct {
+  Forcing *forcing;
   double *unknown, *gradient, *scale;
-  double *values, **etas;           /* of theta and of the noises, where the forms read them */
-  Form **sigma_star, *sigma, *bend; /* bend: sigma's derivative by the state, or NULL */
+  Form *bend; /* sigma's derivative by the state, or NULL */
 } Theta;
+
+/* Takes strength sigma* M weights (u - reference) / volumes from the noise of each step. */
+typedef struct { Forcing *forcing; double *reference, *strengths, *weights, *volumes; } Nudging;
 
 /* One pass over the steps. A tangent pass is a forward pass with the differentiated form, and
    a second-order adjoint is a backward pass with the differentiated adjoint forms. */
@@ -138,8 +146,7 @@ typedef struct Sweep {
   int inhomogeneous;  /* backward: the form does not vanish with the multiplier */
   /* Coordinates: z = v - gain (covector . u - level), or what `theta` makes of u. */
   double *gain, *covector, *level;
-  int dampers; /* each takes a further strength shape (probe . u - reading) from z */
-  double *shapes, *probes, *strengths, *readings;
+  Nudging *nudging; /* a further feedback, or NULL */
   Theta *theta;
   Newton *newton; /* replaces the constant W */
   double *guesses; /* its solutions in an earlier sweep, or NULL; backward: receives the new ones */

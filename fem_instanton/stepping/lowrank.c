@@ -25,13 +25,13 @@ static int amend(const Stepper *s, LowRank *it, const Operator *op, int transpos
 }
 
 /* Assembles the terms of -d F' at a stage's state. */
-static int assemble_terms(const Stepper *s, LowRank *it, int n, int i, double time) {
+static int assemble_terms(const Stepper *s, LowRank *it, Form **forms, int n, int i, double time) {
   if (!it) return 0;
   for (int side = 0; side < 2; side++) {
     it->ready[side] = 0;
     zero(it->rank * s->size, it->factors[side]);
     for (int j = 0; j < it->rank; j++) {
-      assemble(it->forms[2 * j + side], n, i, time, it->factors[side] + j * s->size);
+      assemble(forms[2 * j + side], n, i, time, it->factors[side] + j * s->size);
       TRY(halo(s, it->factors[side] + j * s->size, 1));
     }
   }

@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import importlib.util
-from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
@@ -23,7 +22,7 @@ _NAME = "fem_instanton_loop"
 # Each builds on those before it.
 _FILES = (
     *("loop.h", "assembly.c", "algebra.c", "lowrank.c"),
-    *("newton.c", "theta.c", "loop.c", "ensemble.c"),
+    *("newton.c", "coordinates.c", "loop.c", "ensemble.c"),
 )
 
 
@@ -77,15 +76,14 @@ class Tape:
 
 
 class LowRank:
-    """The struct of that name in loop.h. The caller fills `factors`, or gives their `forms`."""
+    """The struct of that name in loop.h. The caller or the loop fills `factors`."""
 
-    def __init__(self, rank: int, size: int, forms: Sequence[CData] = ()) -> None:
+    def __init__(self, rank: int, size: int) -> None:
         self.factors, solved = np.zeros((2, 2, rank, size))
         self._fields = {
             "factors": [pointer(side) for side in self.factors],
             "solved": [pointer(side) for side in solved],
             "work": pointer(np.zeros(2 * size)),
-            "forms": loop().ffi.new("Form *[]", list(forms)),
         }
         self.c = loop().ffi.new("LowRank *", self._fields | {"rank": rank})
 

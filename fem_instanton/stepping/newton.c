@@ -14,7 +14,7 @@ static int linearise(const Stepper *s, const Sweep *sweep, int n, int i, Factors
   for (long k = 0; k < it->cell_entries; k++) it->entries[k] *= -s->d;
   for (long k = 0; k < it->mass_entries; k++) it->entries[it->cell_entries + k] = it->mass[k] / sweep->dts[n];
   f->dt = sweep->dts[n];
-  TRY(assemble_terms(s, it->low_rank, n, i, when(s, sweep, n, i)));
+  TRY(assemble_terms(s, f->low_rank, it->terms, n, i, when(s, sweep, n, i)));
   TRY(((int (*)(void *, double *, int))s->petsc.set_values)(f->matrix, it->entries, 1));
   /* Any other solver refactorises at its next use. This one's matrix will be another by then. */
   return f->kept && (((Reuse)s->petsc.pc_reuse)(f->kept, 0) || ((int (*)(void *))s->petsc.pc_set_up)(f->kept) ||
@@ -126,7 +126,7 @@ int newton_step(void *pc, void *in, void *out) {
   const Operator *op = it->rhs ? &it->factors->solve_transpose : &it->factors->solve;
   double *r = s->work, *step = r + 3 * s->size;
   TRY(copy_from(s, in, r));
-  if (apply(s, op, r, step) || amend(s, it->low_rank, op, !!it->rhs, step))
+  if (apply(s, op, r, step) || amend(s, it->factors->low_rank, op, !!it->rhs, step))
     for (long k = 0; k < s->owned; k++) step[k] = NAN; /* which fails the stage */
   return judge(it, step) || copy_to(s, step, out);
 }

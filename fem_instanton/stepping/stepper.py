@@ -85,7 +85,7 @@ class Stepper:
                 ghosts, (discrete.owned, None), comm=discrete.comm
             )
             self._summand = PETSc.Vec().createMPI((1, None), comm=discrete.comm)
-        self._work = np.zeros(4 * discrete.size)
+        self._work = np.zeros(4 * discrete.size + self.control_size)
         self.c = ffi.new(
             "Stepper *",
             {

@@ -12,6 +12,7 @@ import ufl
 
 from ..runtime.errors import SolverError
 from ..runtime.limits import check_limits
+from .forcing import Nudging
 from .implicit import ImplicitStages
 from .kernels import Kernel
 from .native import CData, Tape, loop
@@ -21,28 +22,18 @@ _ROUGH = 1e-2  # of a stage: what one iteration with old factors leaves
 
 
 @dataclass
-class Dampers:
-    """They take strengthₙ Σⱼ shapeⱼ (probeⱼ · φₙ − readingₙⱼ) from the noise of step n."""
-
-    shapes: np.ndarray
-    probes: np.ndarray
-    strengths: np.ndarray
-    readings: np.ndarray | None = None
-
-
-@dataclass
 class Steering:
     """How the noise zₙ of step n follows from the unknown vₙ and the state φₙ.
 
     By default zₙ = vₙ. With a gain, zₙ = vₙ − gainₙ (covectorₙ · φₙ − levelₙ). With `theta`,
-    the struct of that name in loop.h, zₙ = σ(φₙ)* θₙ.
+    the struct of that name in loop.h, zₙ = σ(φₙ)* θₙ. `nudging` adds its own feedback.
     """
 
     gain: np.ndarray | None = None
     covector: np.ndarray | None = None
     level: np.ndarray | None = None
     theta: CData | None = None
-    dampers: Dampers | None = None
+    nudging: Nudging | None = None
 
 
 class Sweeps:
@@ -169,13 +160,12 @@ class Sweeps:
         self.count += 1
         self.on_sweep()
         steering = steering or Steering()
-        if dampers := steering.dampers:
-            fields = vars(dampers) | {"dampers": len(dampers.shapes)} | fields
         fields = {
             "gain": steering.gain,
             "covector": steering.covector,
             "level": steering.level,
             "theta": steering.theta,
+            "nudging": steering.nudging and steering.nudging.c,
         } | fields
         fields |= {"steps": self.steps, "times": self.times, "dts": self.dts}
         fields |= {"amplitudes": self.amplitudes, "newton": self.newton and self.newton.c}
@@ -225,8 +215,7 @@ class Sweeps:
         detas = [np.zeros_like(eta if keep else eta[:1]) for eta in self.etas]
         rows = self._record(states, equations.du, detas, equations.detas, keep)
         noise = loop().ffi.new("Tape *[]", [self._tapes[deta].c for deta in equations.detas])
-        fields = {"form": self._tangent.c, "tape": rows.c, "noise": noise}
-        fields |= {"level": None, "readings": None}
+        fields = {"form": self._tangent.c, "tape": rows.c, "noise": noise, "level": None}
         self._check(self._run(steering, None, v=dv, z=dz, **fields))
         return states[-1 if keep else 0], dz
 
