@@ -25,7 +25,7 @@ class Damping:
     def about(self, sweeps: Sweeps) -> Nudging | None:
         """None if the noise has no hold. Collective."""
         weights, dts = self.flow.metric.weights / sweeps.discrete.volumes, sweeps.dts
-        states = sweeps.path[[0, sweeps.step_actions().argmax(), -1]]
+        states = sweeps.path[[0, int(sweeps.step_actions().argmax()), -1]]
         if not (hold := max(self._hold(u, dts.min(), weights) for u in states)) > 0:
             return None
         strengths = -np.expm1(-self.rate * dts) / hold * (sweeps.dt / dts) ** 0.5

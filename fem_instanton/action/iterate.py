@@ -22,6 +22,7 @@ class Iterate:
         horizon_too_short: Whether the path lacks the time to get close to its destination.
         checked: For negative curvature.
         damped: Whether its search has needed a `Damping`.
+        leading: The change of its end that the noise makes most easily, if that is known.
     """
 
     grid: TimeGrid
@@ -35,6 +36,7 @@ class Iterate:
     checked: bool = False
     error: ErrorBudget = field(default_factory=ErrorBudget)
     damped: bool = False
+    leading: np.ndarray | None = None
 
     def with_error(self, **parts: float | None) -> "Iterate":
         return replace(self, error=replace(self.error, **parts))
@@ -52,7 +54,8 @@ class IterateGuess:
 
     @classmethod
     def of(cls, iterate: Iterate, stepper: Stepper) -> "IterateGuess":
-        return cls(replace(iterate, path=np.empty(0), z=np.empty(0)), iterate.trajectory(stepper))
+        outline = replace(iterate, path=np.empty(0), z=np.empty(0), leading=None)
+        return cls(outline, iterate.trajectory(stepper))
 
     def on(self, stepper: Stepper) -> Iterate:
         path, z = self.trajectory.arrays(stepper)

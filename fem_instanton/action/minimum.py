@@ -115,7 +115,9 @@ class MinimumAction:
         self._implicit_cost = _implicit_cost(flow.discrete)
         self._grid_error, self._linear_failed = OPTIONS.grid_error * problem.tolerance, False
         self._gradient: float | None = None
-        self._penalty: TargetPenalty | None = None  # the last search's, which knows what moves most
+        # The last minimum's noise and search, and its H: most are asked for that, some twice.
+        self._last: tuple[np.ndarray, Search] | None = None
+        self._last_hamiltonian: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     @property
     def usual(self) -> float:
@@ -224,12 +226,16 @@ class MinimumAction:
 
     def hamiltonian(self, iterate: Iterate) -> tuple[np.ndarray, np.ndarray]:
         """In each step: H, which is what more time there would save; and the action spent."""
+        if self._last_hamiltonian and self._last_hamiltonian[0] is iterate.z:
+            return self._last_hamiltonian[1:]
         search = self.resumed(iterate)
         spent = search.sweeps.step_actions()
         if iterate.grid.tail:  # before which the noise must end on time, whatever H is
             return 0 * spent, spent
         search.feedback.gradient(keep=True)
-        return hamiltonian(search.sweeps, search.sweeps.momentum()), spent
+        slopes = hamiltonian(search.sweeps, search.sweeps.momentum())
+        self._last_hamiltonian = iterate.z, slopes, spent
+        return slopes, spent
 
     def regridded(self, iterate: Iterate) -> Iterate:
         """On a grid that fits its path."""
@@ -324,6 +330,7 @@ class MinimumAction:
         self, grid: TimeGrid, start: np.ndarray, weight: float, iterations: int = OPTIONS.iterations
     ) -> Search:
         flow, problem, scheme = self.flow, self.problem, "implicit" if grid.implicit else "linear"
+        self._last = None  # whose memory is needed now
         dt, exact = grid.T / grid.steps, self.home.neutral  # a conserved quantity must stay so
         stepper = Stepper(flow.discrete, scheme, dt, self.home.state, flow.template, exact)
         sweeps = Sweeps(stepper, start.copy(), grid.steps)
@@ -334,9 +341,6 @@ class MinimumAction:
         if not flow.discrete.is_sde:  # whose stages cost less than SNES's own work
             sweeps.loosen(OPTIONS.newton_share * problem.tolerance)
         terminal = self.destination.terminal_condition(flow, start)
-        if isinstance(penalty := terminal.penalty, TargetPenalty):
-            penalty.leading = self._penalty.leading if self._penalty else None
-            self._penalty = penalty
         terminal.accuracy = self._gradient or self.usual
         flat_gain = OPTIONS.flat_gain * problem.tolerance * (terminal.accuracy / self.usual) ** 2
         flat_gain = min(flat_gain, OPTIONS.most_flat_gain)
@@ -359,11 +363,16 @@ class MinimumAction:
         search = self.search(iterate.grid, iterate.path[0], iterate.weight)
         search.sweeps.path[:], search.sweeps.z[:] = iterate.path, iterate.z
         search.sweeps.adopt()
+        if isinstance(search.penalty, TargetPenalty):
+            search.penalty.leading = iterate.leading
         search.feedback.damp(search.options.damping if iterate.damped else None)
         return search
 
     def resumed(self, iterate: Iterate) -> Search:
         """The same, after a sweep along that path."""
+        if self._last and self._last[0] is iterate.z:
+            search, self._last = self._last[1], None
+            return search
         search = self.holding(iterate)
         search.feedback.cost(search.feedback.centre())
         return search
@@ -376,7 +385,9 @@ class MinimumAction:
         action, too_short = pull_close(search, held, weight, most, OPTIONS.iterations)
         path, z = search.sweeps.path.copy(), search.sweeps.z.copy()
         guess = replace(guess, status=search.status, horizon_too_short=too_short)
-        guess = replace(guess, damped=bool(search.feedback.damping))
+        leading = search.penalty.leading if isinstance(search.penalty, TargetPenalty) else None
+        guess = replace(guess, damped=bool(search.feedback.damping), leading=leading)
+        self._last = z, search
         return replace(guess, path=path, z=z, action=action, weight=search.penalty.weight)
 
 

@@ -36,7 +36,7 @@ class TargetPenalty:
         self.scale = self._norm(self.target)
         self._fields = discrete.field_of[: discrete.owned]
         self.leading: np.ndarray | None = None
-        self._updated = -np.inf  # the count of sweeps at its last power iteration
+        self._updated = 0  # the count of sweeps at its last power iteration
 
     def _filtered(self, u: np.ndarray) -> np.ndarray:
         x, y = self.filter.createVecs()
@@ -80,7 +80,7 @@ class TargetPenalty:
 
         One power iteration from the last ℓ keeps up with the path, once that has moved.
         """
-        iterations = int(not 0 < sweeps.count - self._updated <= _UNMOVED)
+        iterations = int(not 0 <= sweeps.count - self._updated <= _UNMOVED)
         if self.leading is None:
             iterations, random = 2, np.random.default_rng(self.discrete.comm.rank)
             self.leading = random.standard_normal(self.discrete.owned)

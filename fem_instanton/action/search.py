@@ -222,10 +222,13 @@ class Search:
         def overdue() -> bool:
             return self.progress.iterations > deadline and not self.standing.crossed
 
-        def done(count: int, _: float) -> bool:
+        def done(count: int, cost: float) -> bool:
             nonlocal length
-            length = count
-            return settled() or overdue()
+            length, costs[self.progress.iterations] = count, cost
+            return settled() or overdue() or (count >= Feedback.cycle and flat())
+
+        def flat() -> bool:
+            return coordinates is self.feedback and self._flat(costs)
 
         self.status = Status.CONVERGED
         costs = {self.progress.iterations: coordinates.current_cost()}
@@ -248,7 +251,7 @@ class Search:
                 self.status = Status.NOT_CROSSED
             elif stalls == 2:
                 self.status = Status.LINE_SEARCH_FAILED
-            elif coordinates is self.feedback and self._flat(costs):
+            elif flat():
                 self.status = Status.STAGNATED
 
     def _flat(self, costs: dict[int, float]) -> bool:

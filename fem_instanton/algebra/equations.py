@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from ..statement.forms import diffusion
 from ..statement.integrals import (
@@ -33,6 +34,16 @@ class Equations:
             replace(model.forms.forcing, {self.u: self.frozen}) if ito else model.forms.forcing
         )
         self.rate = model.forms.drift + self.forcing
+        self._by_cells: dict[int, tuple[ufl.Form, list[ufl.Form | None]]] = {}
+
+    def by_cells(self, form: ufl.Form) -> list[ufl.Form | None]:
+        """A form's cell integrals, and its others; None where they vanish. Kept for all meshes."""
+        if id(form) not in self._by_cells:
+            cells = ufl.Form(form.integrals_by_type("cell"))
+            others = ufl.Form([i for i in form.integrals() if i.integral_type() != "cell"])
+            parts = [None if expand_derivatives(f).empty() else f for f in (cells, others)]
+            self._by_cells[id(form)] = form, parts
+        return self._by_cells[id(form)][1]
 
     def _tested(self, form: ufl.Form) -> ufl.Form:
         return ufl.replace(form, {form.arguments()[0]: self.multiplier})

@@ -36,8 +36,10 @@ def _pull_back(mesh: dmesh.Mesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray
     for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 6):
         mapped = np.einsum("kpn,pnd->pkd", tabulate(element, points, 1), corners)
         tangents, gap = mapped[:, 1:], (x - mapped[:, 0])[..., None]
-        points += _solve_each(tangents @ tangents.mT, tangents @ gap)
-        points = points.clip(-1, 2)
+        step = _solve_each(tangents @ tangents.mT, tangents @ gap)
+        before, points = points, (points + step).clip(-1, 2)
+        if np.abs(points - before).max(initial=0) < NEAR:  # which leaves an error of its square
+            break
     return points
 
 

@@ -16,13 +16,16 @@ from ..algebra.equations import Equations
 from ..domains.states import State
 from ..dynamics.attractors import OPTIONS as ATTRACTORS
 from ..dynamics.attractors import Attractor, Saddle
+from ..dynamics.basins import OPTIONS as CLASSIFICATION
 from ..dynamics.basins import Basins
 from ..dynamics.controller import StepOptions
 from ..dynamics.flow import Flow
 from ..dynamics.forced import basins as forced
 from ..dynamics.forced.period import boundary_steps, discretise_forced, forcing_steps
 from ..dynamics.landscape import Landscape, survey
+from ..dynamics.linear import Drift
 from ..dynamics.metric import Metric
+from ..dynamics.steady import newton
 from ..results.series import bring_home
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import in_step
@@ -170,8 +173,10 @@ class Branch:
             u = start + self._station(near[0]).offset
             if self.at_rest and value != self.values[near[0]]:
                 u = start + self._predicted(value, near[:2])
+                u[discrete.fixed] = discrete.fixed_values[0]
                 with contextlib.suppress(SolverError):  # the search then says what is wrong
-                    u = rest.state if (rest := self._rest(discrete, u)) else u
+                    tolerance = CLASSIFICATION.newton_tolerance
+                    u = newton(Drift(discrete), u, tolerance, self._scales, OPTIONS.reach)
             is_copy = discrete.comm.size == 1 and self.site.comm.rank
             return None if is_copy else Frames(discrete.space, np.zeros(1), u[None], ())
 

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
 
 from ..algebra.discretisation import Discretisation, data
 from ..algebra.terms import split_linear
@@ -165,12 +164,8 @@ class Assembler:
             linear, form = split_linear(form, varying)
             for symbol, bilinear in linear.items():
                 matrices[symbol] = Sliced(discrete, bilinear, rows, inputs[symbol][1])
-        cells = ufl.Form(form.integrals_by_type("cell"))
-        others = ufl.Form([i for i in form.integrals() if i.integral_type() != "cell"])
-        forms = (cells, RUNS if self._ensemble else LANES), (others, 1)
-        return Parts(
-            matrices, [(f, lanes) for f, lanes in forms if not expand_derivatives(f).empty()]
-        )
+        forms = zip(discrete.equations.by_cells(form), (RUNS if self._ensemble else LANES, 1))
+        return Parts(matrices, [(part, lanes) for part, lanes in forms if part is not None])
 
     def _region(self, kind: str, id: int, lanes: int) -> Region:
         if (kind, id, lanes) not in self._regions:

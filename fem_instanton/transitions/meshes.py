@@ -1,9 +1,10 @@
 """The error that the mesh makes in a climb's action, from the same climb on a coarser one."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from ..action.destinations import AtOrbit, AtPlane
-from ..action.iterate import IterateGuess
+from ..action.iterate import Iterate, IterateGuess
+from ..action.minimum import MinimumAction
 from ..action.refinement import richardson, spacing_ratio
 from ..algebra.discretisation import Discretisation
 from ..dynamics.attractors import Equilibrium, Saddle
@@ -18,18 +19,35 @@ from .options import EXITS
 from .state import SearchState
 
 
-def mesh_error(state: SearchState, exit: Exit, coarse: Discretisation) -> float | None:
-    """None if the coarser mesh has no such climb."""
+@dataclass(frozen=True)
+class MeshCheck:
+    """`error` is None if the coarser mesh has no such climb.
+
+    `is_minimum` says that the climb there is so like ours that its curvature stands for ours.
+    """
+
+    error: float | None = None
+    is_minimum: bool = False
+
+
+def mesh_check(state: SearchState, exit: Exit, coarse: Discretisation) -> MeshCheck:
+    ours = state[exit.name]
     try:
-        action = _coarser_action(state, exit, coarse)
+        if not (climb := _coarser_climb(state, exit, coarse)):
+            return MeshCheck()
+        core, theirs = climb
+        alike = not ours.checked and abs(theirs.action / ours.action - 1) < EXITS.alike
+        is_minimum = alike and core.off_saddles(theirs).z is theirs.z
     except (SolverError, InputError):  # it may also be too coarse for a pair of elements
-        return None
+        return MeshCheck()
     cells = (discrete.domain.layout.cell_count for discrete in (state.flow.discrete, coarse))
     ratio = spacing_ratio(coarse.model, *cells) ** exit.problem.destination.mesh_order(coarse.model)
-    return action and richardson(state[exit.name].action, action, ratio)
+    return MeshCheck(richardson(ours.action, theirs.action, ratio), is_minimum)
 
 
-def _coarser_action(state: SearchState, exit: Exit, coarse: Discretisation) -> float | None:
+def _coarser_climb(
+    state: SearchState, exit: Exit, coarse: Discretisation
+) -> tuple[MinimumAction, Iterate] | None:
     fine, home, destination = state.flow, exit.problem.home, exit.problem.destination
 
     def moved(orbit: Orbit) -> Orbit:
@@ -57,4 +75,5 @@ def _coarser_action(state: SearchState, exit: Exit, coarse: Discretisation) -> f
             orbit = Orbit.resting(saddle.state)
         destination = replace(destination, orbit=orbit)
     problem = replace(exit.problem, home=home, past=home.orbit, destination=destination)
-    return state.core(f"{exit.name} coarser", problem, flow).on_grid(guess, guess.grid).action
+    core = state.core(f"{exit.name} coarser", problem, flow)
+    return core, core.on_grid(guess, guess.grid)

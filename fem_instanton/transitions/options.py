@@ -19,6 +19,7 @@ class ExitOptions:
     beside: float = 1e-2  # of the fields' scales: a state next to a saddle, on one side of it
     rival: float = 1.1  # times the cheapest action: a finer mesh may yet prefer such a climb
     followed: float = 3  # the same for another value of a parameter, which changes far more
+    alike: float = 0.05  # in action: a coarser mesh so near also tells minima from saddles
     home_reach: float = 0.2  # within which an attractor is the same one on another mesh
     saddle_reach: float = 0.3  # and a saddle, which is sharper
     correction: float = 0.1  # of the action: a first-order estimate of more is not to be trusted

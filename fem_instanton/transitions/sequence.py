@@ -22,7 +22,7 @@ from .events import to_event
 from .exits import ExitSearch
 from .findings import FoundLeg, FoundRoute, findings
 from .guesses import RouteGuess, as_guess, continued, followed, mechanisms
-from .meshes import mesh_error
+from .meshes import MeshCheck, mesh_check
 from .options import EXITS
 from .request import Request
 from .routes import Route, cheapest
@@ -208,9 +208,13 @@ def _refined(search: ExitSearch, route: Route, coarse: Discretisation | None) ->
 
     def finish(name: str) -> None:
         core, search.journal.stage = search.core(exits[name]), "refining the cheapest path"
-        iterate = settled(core, state[name])
-        error = mesh_error(state, exits[name], coarse) if coarse else None
-        core.observer.finished_round(core.refined(iterate).with_error(mesh=error))
+        begun, check = state[name], MeshCheck()
+        if coarse and begun.error.horizon is not None:  # so that the path will most likely stay
+            check = mesh_check(state, exits[name], coarse)
+        iterate = settled(core, replace(begun, checked=begun.checked or check.is_minimum))
+        if coarse and (begun.error.horizon is None or iterate.z is not begun.z):
+            check = mesh_check(state, exits[name], coarse)
+        core.observer.finished_round(core.refined(iterate).with_error(mesh=check.error))
 
     state.map(finish, list(exits))
     state.offer(force=True)
