@@ -183,18 +183,18 @@ class MinimumAction:
         """Until half the steps change the action little."""
         allowed = self.problem.tolerance / 2
 
-        def halved(coarse: Iterate) -> Iterate:
+        def resolved(coarse: Iterate) -> Iterate:
             halvings = itertools.islice(self._halvings(coarse), 1 + OPTIONS.halvings)
             return refine_steps(halvings, allowed)
 
-        finer = halved(iterate)
+        finer = resolved(iterate)
         if (iterate.error.horizon or 0) <= allowed * finer.action < (finer.error.horizon or 0):
             # H magnifies what the optimiser has left, by the number of turns that the path makes.
             with self.tolerating(OPTIONS.fine_gradient * self.usual):
                 iterate = self.on_grid(iterate, iterate.grid)
                 if not iterate.status.failed:  # or the finer grid would not get there either
-                    return halved(iterate)
-            return halved(iterate)
+                    return resolved(iterate)
+            return resolved(iterate)
         return finer
 
     def _halvings(self, iterate: Iterate) -> Iterator[Iterate]:
@@ -202,7 +202,7 @@ class MinimumAction:
         yield iterate
         gain, coarse_saving = iterate.error.horizon, self._saving(iterate)
         while True:
-            finer = self.on_grid(iterate, iterate.grid.halved())
+            finer = self.halved(iterate)
             saving = self._saving(finer)
             left = abs(saving - richardson(saving, coarse_saving, HALVED_STEP))
             error = richardson(finer.action, iterate.action, HALVED_STEP)
@@ -275,14 +275,26 @@ class MinimumAction:
         """Minimise again at the same horizon: on `grid`, or else on one that fits."""
         return self.retimed(iterate, [Retiming.waiting(iterate.grid)], grid)
 
+    def halved(self, iterate: Iterate) -> Iterate:
+        """Minimise again with half the time step."""
+        return self.retimed(iterate, [Retiming.waiting(iterate.grid)], iterate.grid.halved(), True)
+
     def retimed(
-        self, iterate: Iterate, ways: list[Retiming], grid: TimeGrid | None = None
+        self,
+        iterate: Iterate,
+        ways: list[Retiming],
+        grid: TimeGrid | None = None,
+        close: bool = False,
     ) -> Iterate:
-        """Minimise from the cheapest of some `ways` to lay an iterate on new times."""
+        """Minimise from the cheapest of some `ways` to lay an iterate on new times.
+
+        A guess that is `close` seldom needs LMVM, whose history takes most of the memory.
+        """
         laid = [self._laid(iterate, way, grid or self.fitting(iterate, way)) for way in ways]
         if len(laid) > 1:
             laid = [(_tried(s) if cost < np.inf else cost, s, guess) for cost, s, guess in laid]
         cost, search, guess = min(laid, key=lambda trial: trial[0])
+        search.options = replace(search.options, close=close)
         # A scheme that is unstable far from home may also go astray with no blow-up.
         # A longer tail, though, is bound to miss at first.
         most = OPTIONS.astray * iterate.action
@@ -402,5 +414,5 @@ def _implicit_cost(discrete: Discretisation) -> int:
 def _tried(search: Search) -> float:
     """The cost after a few iterations."""
     search.gauge()
-    search.descend(search.feedback, lambda count, _: count >= OPTIONS.trial_iterations)
+    search.descend(search.feedback, lambda *_: False, OPTIONS.trial_iterations)
     return search.feedback.current_cost()

@@ -32,6 +32,7 @@ class SearchOptions:
     flat_span: int = 600  # so many iterations that gain no more than
     flat_gain: float = 2e-4  # this share of the cost end a minimisation
     refines: float | None = None  # the action of a coarser level, which this one only polishes
+    close: bool = False  # whether the guess is, so that gradient steps are tried before LMVM
     rough: float = 1e-2  # the tolerance at a penalty that is only passed through
     polished: tuple[float, float] = (5e-4, 5e-3)  # and its range on a level that refines another
     polish_share: float = (
@@ -163,9 +164,14 @@ class Search:
         self.penalty.shift = held.shift
         return True
 
-    def descend(self, coordinates: Plain, done: Callable[[int, float], bool]) -> int:
-        """One run of LMVM, until `done(iterations, cost)`. Returns TAO's reason."""
-        count = -1
+    def descend(
+        self, coordinates: Plain, done: Callable[[int, float], bool], most: float = np.inf
+    ) -> int:
+        """One run of LMVM, for the `most` iterations or until `done(iterations, cost)`.
+
+        Returns TAO's reason.
+        """
+        count, most = -1, min(most, coordinates.cycle)
 
         def monitor(cost: float, slope: float) -> bool:
             nonlocal count
@@ -173,12 +179,12 @@ class Search:
             if count:
                 self.progress.iterations += 1
             self.note(cost, slope)
-            return done(count, cost) or self.exhausted or count >= coordinates.cycle
+            return done(count, cost) or self.exhausted or count >= most
 
         if not self.options.history:
             relax(self.feedback, True, monitor)
             return PETSc.TAO.Reason.CONVERGED_USER
-        return descend(coordinates, self.options.history, self.unit, monitor)
+        return descend(coordinates, int(min(self.options.history, most)), self.unit, monitor)
 
     def polish(self) -> bool:
         """Whether a few gradient steps settle the path."""
@@ -211,7 +217,8 @@ class Search:
         It gives up after `patience` iterations without the transition.
         """
         coordinates = self.feedback if feedback else self.coordinates
-        if self.options.refines and coordinates is self.feedback and self.polish():
+        close = self.options.close or self.options.refines
+        if close and coordinates is self.feedback and self.polish():
             self.status = Status.CONVERGED
             return
         deadline, stalls, length = self.progress.iterations + patience, 0, 0

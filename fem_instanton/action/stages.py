@@ -270,7 +270,7 @@ def _best_moment(search: Search) -> bool:
     feedback, sweeps = search.feedback, search.sweeps
     least, best, slope = np.inf, sweeps.z.copy(), search.slope
     for _ in other_moments(feedback):
-        search.descend(feedback, lambda count, _: count >= OPTIONS.trial_iterations)
+        search.descend(feedback, lambda *_: False, OPTIONS.trial_iterations)
         if feedback.current_cost() < least:
             least, best = feedback.current_cost(), sweeps.z.copy()
     sweeps.forward(best)
