@@ -45,19 +45,21 @@ def settled(core: MinimumAction, iterate: Iterate) -> Iterate:
 def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
     """Until more time saves no action. The last gain then stands as the horizon's error."""
     allowed, last, flat, rough = OPTIONS.share * core.problem.tolerance, None, 0, False
+    gain = np.inf
     for _ in range(OPTIONS.rounds):
         if iterate.error.horizon is not None:
             break
         grid, (slopes, spent) = iterate.grid, core.hamiltonian(iterate)
         # What twice the time would save, to first order.
         saving = abs(slopes @ grid.dts) / iterate.action
-        gain = np.inf if last is None else 1 - iterate.action / last.action
+        earlier, gain = gain, np.inf if last is None else 1 - iterate.action / last.action
         flat = flat + 1 if gain < allowed else 0
         # A weak noise on a slow mode can pay off late, after a plateau.
         relaxed = flat and not rough and core.relaxation_time < grid.T
         if relaxed and (saving / 2 < allowed or flat >= OPTIONS.flat_rounds):
-            best = last if last and gain < -OPTIONS.setback * allowed else iterate
-            iterate = best.with_error(horizon=abs(gain) * iterate.action)
+            if last and gain < -OPTIONS.setback * allowed:  # and so tells nothing of the horizon
+                iterate, gain = last, earlier if earlier < np.inf else gain
+            iterate = iterate.with_error(horizon=abs(gain) * iterate.action)
         else:
             shorter, ways = _longer(core, iterate, spent, slopes if saving > allowed else None)
             if iterate.damped and gain > OPTIONS.hurried:

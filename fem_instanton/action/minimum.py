@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algebra.discretisation import Discretisation
 from ..domains.interpolation import in_time
 from ..dynamics.attractors import Attractor
 from ..dynamics.edges import TimeScales
@@ -45,7 +44,7 @@ class MinimumOptions:
     rough_gradient: float = 5e-2  # in a round that will not be the last
     most_flat_gain: float = 5e-2  # as the gain goes with the gradient's square
     fine_gradient: float = 0.05  # of the usual one, before H is believed against the gains
-    polish_history: int = 8  # of LMVM on a finer mesh, where memory is short and iterations are few
+    history: int = 10  # of LMVM; twice as much saves iterations only in a nudged search
     newton_tolerance: float = 1e-11  # of a stage; the gradient need not be exact to rounding
     newton_share: float = 0.01  # of the tolerance: the error of a stage, relative to its news
     astray: float = 50  # times the last action: a path that costs so much on a new grid is lost
@@ -64,8 +63,6 @@ class MinimumOptions:
     regrids: int = 8  # as a finer grid may show a yet sharper path
     halvings: int = 5  # after which the order is evidently not 2
     implicit_cost: int = 4  # of a step, in linearly implicit ones
-    implicit_cost_1d: int = 8  # where SNES's overhead is half of it
-    implicit_cost_sde: int = 15  # and where it is all of it
 
 
 OPTIONS = MinimumOptions()
@@ -112,7 +109,8 @@ class MinimumAction:
         )
         fastest = max(self.destination.rate, abs(slowest.imag))
         self._longest = OPTIONS.longest_step / fastest if fastest else np.inf
-        self._implicit_cost = _implicit_cost(flow.discrete)
+        # Under a nonlinear constraint, equal steps are implicit too.
+        self._implicit_cost = OPTIONS.implicit_cost * flow.discrete.model.forms.constraints.linear
         self._grid_error, self._linear_failed = OPTIONS.grid_error * problem.tolerance, False
         self._gradient: float | None = None
         # The last minimum's noise and search, and its H: most are asked for that, some twice.
@@ -146,6 +144,7 @@ class MinimumAction:
         with self.tolerating(self.usual if tail else OPTIONS.rough_gradient):
             for grid in (replace(grid, tail=tail) for grid in grids):
                 search = self.search(grid, self.problem.past.states[-1], 0, 2 * OPTIONS.iterations)
+                search.options = replace(search.options, damping=None)  # it is slow from haste
                 if not search.sweeps.forward(0 * search.sweeps.z):
                     continue
                 if not search.gauge():
@@ -290,10 +289,8 @@ class MinimumAction:
 
         A guess that is `close` seldom needs LMVM, whose history takes most of the memory.
         """
-        laid = [self._laid(iterate, way, grid or self.fitting(iterate, way)) for way in ways]
-        if len(laid) > 1:
-            laid = [(_tried(s) if cost < np.inf else cost, s, guess) for cost, s, guess in laid]
-        cost, search, guess = min(laid, key=lambda trial: trial[0])
+        grids = [grid or self.fitting(iterate, way) for way in ways]
+        cost, search, guess = self._cheapest(iterate, ways, grids)
         search.options = replace(search.options, close=close)
         # A scheme that is unstable far from home may also go astray with no blow-up.
         # A longer tail, though, is bound to miss at first.
@@ -306,7 +303,26 @@ class MinimumAction:
         if guess.grid.implicit:
             raise SolverError(f"The path blew up on a new time grid.{self.destination.advice}")
         self._linear_failed = not guess.grid.tail
-        return self.retimed(iterate, ways[:1], replace(laid[0][2].grid, implicit=True))
+        return self.retimed(iterate, ways[:1], replace(grids[0], implicit=True))
+
+    def _cheapest(
+        self, iterate: Iterate, ways: list[Retiming], grids: list[TimeGrid]
+    ) -> tuple[float, Search, Iterate]:
+        """Each way gets a few iterations. They take turns, as each search holds many paths."""
+        least, best = np.inf, None
+        for way, grid in zip(ways, grids):
+            cost, search, guess = self._laid(iterate, way, grid)
+            if len(ways) > 1 and cost < np.inf:
+                cost = _tried(search)
+            if way is not ways[-1]:
+                if best is None or cost < least:
+                    least, best = cost, _reached(search, guess) if cost < np.inf else guess
+                del search
+        if best is None or cost < least:
+            return cost, search, guess
+        del search
+        search = self.holding(best)
+        return search.feedback.cost(search.feedback.centre()), search, best
 
     def _laid(
         self, iterate: Iterate, way: Retiming, grid: TimeGrid
@@ -339,7 +355,12 @@ class MinimumAction:
         return guess
 
     def search(
-        self, grid: TimeGrid, start: np.ndarray, weight: float, iterations: int = OPTIONS.iterations
+        self,
+        grid: TimeGrid,
+        start: np.ndarray,
+        weight: float,
+        iterations: int = OPTIONS.iterations,
+        damped: bool = False,
     ) -> Search:
         flow, problem, scheme = self.flow, self.problem, "implicit" if grid.implicit else "linear"
         self._last = None  # whose memory is needed now
@@ -350,21 +371,23 @@ class MinimumAction:
         sweeps.on_sweep = self.observer.swept
         if sweeps.newton:
             sweeps.newton.c.tolerance = OPTIONS.newton_tolerance
-        if not flow.discrete.is_sde:  # whose stages cost less than SNES's own work
-            sweeps.loosen(OPTIONS.newton_share * problem.tolerance)
+        sweeps.loosen(OPTIONS.newton_share * problem.tolerance)
         terminal = self.destination.terminal_condition(flow, start)
         terminal.accuracy = self._gradient or self.usual
         flat_gain = OPTIONS.flat_gain * problem.tolerance * (terminal.accuracy / self.usual) ** 2
         flat_gain = min(flat_gain, OPTIONS.most_flat_gain)
         options = SearchOptions(
-            max_iterations=iterations, flat_span=OPTIONS.flat_span, flat_gain=flat_gain
+            max_iterations=iterations,
+            history=OPTIONS.history * (1 + damped),
+            flat_span=OPTIONS.flat_span,
+            flat_gain=flat_gain,
         )
         if self.destination.invariant and self.destination.at_rest:
             options = replace(
                 options, damping=Damping(flow, OPTIONS.damping * self.destination.rate)
             )
         if problem.coarser:
-            options = replace(options, refines=problem.coarser, history=OPTIONS.polish_history)
+            options = replace(options, refines=problem.coarser)
         search = Search(sweeps, terminal, Progress(), options, self.observer.iterated)
         if weight:
             search.weigh(weight)
@@ -372,12 +395,13 @@ class MinimumAction:
 
     def holding(self, iterate: Iterate) -> Search:
         """A search whose sweeps hold the iterate's path and noise as they are."""
-        search = self.search(iterate.grid, iterate.path[0], iterate.weight)
+        search = self.search(iterate.grid, iterate.path[0], iterate.weight, damped=iterate.damped)
         search.sweeps.path[:], search.sweeps.z[:] = iterate.path, iterate.z
         search.sweeps.adopt()
         if isinstance(search.penalty, TargetPenalty):
             search.penalty.leading = iterate.leading
-        search.feedback.damp(search.options.damping if iterate.damped else None)
+        if iterate.damped:
+            search.feedback.damp(search.options.damping)
         return search
 
     def resumed(self, iterate: Iterate) -> Search:
@@ -395,20 +419,23 @@ class MinimumAction:
             (OPTIONS.tail_pull * expected, 0) if guess.grid.tail else (expected, guess.weight)
         )
         action, too_short = pull_close(search, held, weight, most, OPTIONS.iterations)
-        path, z = search.sweeps.path.copy(), search.sweeps.z.copy()
-        guess = replace(guess, status=search.status, horizon_too_short=too_short)
-        leading = search.penalty.leading if isinstance(search.penalty, TargetPenalty) else None
-        guess = replace(guess, damped=bool(search.feedback.damping), leading=leading)
-        self._last = z, search
-        return replace(guess, path=path, z=z, action=action, weight=search.penalty.weight)
+        iterate = replace(_reached(search, guess), action=action, horizon_too_short=too_short)
+        self._last = iterate.z, search
+        return iterate
 
 
-def _implicit_cost(discrete: Discretisation) -> int:
-    if not discrete.model.forms.constraints.linear:  # then equal steps are implicit too
-        return 0
-    if discrete.is_sde:
-        return OPTIONS.implicit_cost_sde
-    return OPTIONS.implicit_cost_1d if discrete.mesh.topology.dim == 1 else OPTIONS.implicit_cost
+def _reached(search: Search, guess: Iterate) -> Iterate:
+    """What a search has made of its guess."""
+    penalty = search.penalty
+    return replace(
+        guess,
+        path=search.sweeps.path.copy(),
+        z=search.sweeps.z.copy(),
+        weight=penalty.weight,
+        status=search.status,
+        damped=bool(search.feedback.damping),
+        leading=penalty.leading if isinstance(penalty, TargetPenalty) else None,
+    )
 
 
 def _tried(search: Search) -> float:

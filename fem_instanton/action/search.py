@@ -184,7 +184,8 @@ class Search:
         if not self.options.history:
             relax(self.feedback, True, monitor)
             return PETSc.TAO.Reason.CONVERGED_USER
-        return descend(coordinates, int(min(self.options.history, most)), self.unit, monitor)
+        self.sweeps.keep_factors()
+        return descend(coordinates, int(min(self.options.history, most - 1)), self.unit, monitor)
 
     def polish(self) -> bool:
         """Whether a few gradient steps settle the path."""
@@ -229,13 +230,10 @@ class Search:
         def overdue() -> bool:
             return self.progress.iterations > deadline and not self.standing.crossed
 
-        def done(count: int, cost: float) -> bool:
+        def done(count: int, _: float) -> bool:
             nonlocal length
-            length, costs[self.progress.iterations] = count, cost
-            return settled() or overdue() or (count >= Feedback.cycle and flat())
-
-        def flat() -> bool:
-            return coordinates is self.feedback and self._flat(costs)
+            length = count
+            return settled() or overdue()
 
         self.status = Status.CONVERGED
         costs = {self.progress.iterations: coordinates.current_cost()}
@@ -258,7 +256,7 @@ class Search:
                 self.status = Status.NOT_CROSSED
             elif stalls == 2:
                 self.status = Status.LINE_SEARCH_FAILED
-            elif flat():
+            elif coordinates is self.feedback and self._flat(costs):
                 self.status = Status.STAGNATED
 
     def _flat(self, costs: dict[int, float]) -> bool:

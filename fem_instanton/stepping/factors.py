@@ -67,7 +67,7 @@ class KeptFactors:
         self._most = 0
 
     def provide(self, steps: int, like: PETSc.Mat) -> int:
-        """For as many of `steps` as fit, whose number it returns. Collective."""
+        """For as many of `steps` as fit. Returns how many there are now. Collective."""
         discrete = self.discrete
         with petsc_defaults():
             if discrete.unknowns > REPEATED[discrete.mesh.topology.dim] or any_given(
@@ -80,7 +80,7 @@ class KeptFactors:
             self._most = min(_MOST_STEPS, int(room / _factor_bytes(self._matrix)))
         for number in range(len(self._factors), min(steps, self._most)):
             self._add(number, self._matrix)
-        return min(steps, self._most)
+        return len(self._factors)
 
     def _add(self, number: int, matrix: PETSc.Mat) -> None:
         ksp = PETSc.KSP().create(matrix.comm)

@@ -10,7 +10,7 @@ from ..algebra.direct import reserve_workspace
 from ..algebra.lowrank import sparse_part
 from ..algebra.solvers import configure_step, newton_solver
 from ..runtime.errors import InputError
-from ..runtime.options import petsc_defaults
+from ..runtime.options import any_given, petsc_defaults
 from ..runtime.upstream import FULL_NEWTON_STEP, petsc_function
 from .factors import Factors, stage_matrix
 from .kernels import Kernel
@@ -18,6 +18,7 @@ from .native import CData, handle, loop, pointer
 from .stepper import Stepper
 
 _SERIALS = itertools.count(1)
+_ITERATIONS = 40  # of a stage, in which even an old matrix converges if it is going to
 
 
 class ImplicitStages:
@@ -35,6 +36,8 @@ class ImplicitStages:
         self.matrix, entries = stage_matrix(discrete, stepper.mass, jacobian.rows)
         self.snes = PETSc.SNES().create(discrete.comm)
         exact = self._configure(stepper, about)
+        with petsc_defaults():
+            customised = any_given(None, "snes_")
         unknown, residual = self.matrix.createVecs()
         arrays = {name: np.zeros(discrete.size) for name in ("base", "trial", "solution", "news")}
         arrays |= {"entries": np.ones(entries), "mass": masses, "field_of": discrete.field_of}
@@ -55,6 +58,7 @@ class ImplicitStages:
                 "cell_entries": sum(dofs.size * dofs.shape[1] for dofs in jacobian.rows),
                 "mass_entries": len(masses),
                 "fields": discrete.count,
+                "iterations": 0 if customised else _ITERATIONS,
                 "tolerance": 1e-14,  # so that the gradient stays exact
                 # A factorisation costs little in 1D, and many iterations' worth in 2D.
                 "contraction": 0.01 if discrete.mesh.topology.dim == 1 else 0.1,
@@ -88,7 +92,7 @@ class ImplicitStages:
         discrete, snes = stepper.discrete, self.snes
         typical = sparse_part(stepper.step_matrix(about))
         discrete.constrain(typical)
-        snes.setTolerances(max_it=40)
+        snes.setTolerances(max_it=_ITERATIONS)
         snes.setDivergenceTolerance(-1)
         snes.getLineSearch().setType(FULL_NEWTON_STEP)  # backtracking crawls on a stiff residual
         configure_step(snes.ksp, discrete, typical, stepper.dt, False, reused=False)

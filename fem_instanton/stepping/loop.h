@@ -102,6 +102,7 @@ typedef struct {
   int fields, *field_of;
   double tolerance, contraction; /* the error to allow, and the rate that asks for a new matrix */
   double share; /* of a solution's news, which may be allowed too; derivatives are then iterated */
+  int iterations; /* the most of such a loosened stage without SNES; 0 if options ask for SNES */
   const Stepper *stepper;
   const struct Sweep *sweep;
   Factors *factors;

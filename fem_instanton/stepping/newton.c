@@ -38,36 +38,43 @@ static int copy_to(const Stepper *s, const double *in, void *vec) {
 /* The row of the tape that the stage's forms read. */
 static double *stage_row(const Newton *it) { return row(it->sweep->tape, it->step, it->stage + !it->rhs); }
 
-/* Puts what the unknown `vec` stands for on the tape. */
-static int load(Newton *it, void *vec) {
+/* Puts what the `trial` stands for on the tape. */
+static int load(Newton *it) {
   const Stepper *s = it->stepper;
-  TRY(copy_from(s, vec, it->trial));
   add(s->owned, stage_row(it), it->base, it->rhs ? 1 : s->d, it->trial);
   return halo(s, stage_row(it), 0);
+}
+
+static int stage_residual(Newton *it, double *r) {
+  const Stepper *s = it->stepper;
+  const double inertia = 1 / it->sweep->dts[it->step];
+  double *mk = r + 3 * s->size;
+  TRY(load(it) || residual(s, it->sweep, it->step, it->stage, r));
+  TRY(apply(s, it->rhs ? &s->mass_transpose : &s->mass, it->trial, mk));
+  if (it->rhs) add(s->owned, r, it->rhs, s->d, r);
+  for (long k = 0; k < s->owned; k++) r[k] = inertia * mk[k] - r[k];
+  for (int k = 0; k < s->fixed_count; k++) r[s->fixed[k]] = 0;
+  return 0;
 }
 
 int newton_residual(void *snes, void *unknown, void *out, void *context) {
   Newton *it = context;
   const Stepper *s = it->stepper;
-  double *r = s->work, *mk = r + 3 * s->size;
-  if (it->converged) { /* SNES asks once more after the last step, which would double a short solve */
-    zero(s->owned, r);
-    return copy_to(s, r, out);
-  }
-  TRY(load(it, unknown) || residual(s, it->sweep, it->step, it->stage, r));
-  TRY(apply(s, it->rhs ? &s->mass_transpose : &s->mass, it->trial, mk));
-  if (it->rhs) add(s->owned, r, it->rhs, s->d, r);
-  for (long k = 0; k < s->owned; k++) r[k] = mk[k] / it->sweep->dts[it->step] - r[k];
-  for (int k = 0; k < s->fixed_count; k++) r[s->fixed[k]] = 0;
-  return copy_to(s, r, out);
+  if (it->converged) zero(s->owned, s->work); /* SNES asks once more after the last step */
+  else TRY(copy_from(s, unknown, it->trial) || stage_residual(it, s->work));
+  return copy_to(s, s->work, out);
 }
 
 /* An old factorisation serves for as long as it converges quickly. */
-int newton_jacobian(void *snes, void *unknown, void *matrix, void *factored, void *context) {
-  Newton *it = context;
+static int renew(Newton *it) {
   if (it->factors->dt) return 0;
   it->fresh = 1;
-  return load(it, unknown) || linearise(it->stepper, it->sweep, it->step, it->stage, it->factors);
+  return linearise(it->stepper, it->sweep, it->step, it->stage, it->factors);
+}
+
+int newton_jacobian(void *snes, void *unknown, void *matrix, void *factored, void *context) {
+  Newton *it = context;
+  return !it->factors->dt && (copy_from(it->stepper, unknown, it->trial) || load(it) || renew(it));
 }
 
 /* Decides whether `step` is the last. It judges each field by its own size, as their units differ. */
@@ -118,17 +125,42 @@ static int judge(Newton *it, const double *step) {
   return 0;
 }
 
-/* SNES's preconditioner, which is a solve with the stage's factors. */
+/* A solve with the stage's factors. */
+static int stage_step(Newton *it, double *r, double *step) {
+  const Stepper *s = it->stepper;
+  const Operator *op = it->rhs ? &it->factors->solve_transpose : &it->factors->solve;
+  if (apply(s, op, r, step) || amend(s, it->factors->low_rank, op, !!it->rhs, step))
+    for (long k = 0; k < s->owned; k++) step[k] = NAN; /* which fails the stage */
+  return judge(it, step);
+}
+
+/* SNES's preconditioner. */
 int newton_step(void *pc, void *in, void *out) {
   Newton *it;
   TRY(((int (*)(void *, Newton **))shell_context)(pc, &it));
   const Stepper *s = it->stepper;
-  const Operator *op = it->rhs ? &it->factors->solve_transpose : &it->factors->solve;
   double *r = s->work, *step = r + 3 * s->size;
-  TRY(copy_from(s, in, r));
-  if (apply(s, op, r, step) || amend(s, it->factors->low_rank, op, !!it->rhs, step))
-    for (long k = 0; k < s->owned; k++) step[k] = NAN; /* which fails the stage */
-  return judge(it, step) || copy_to(s, step, out);
+  return copy_from(s, in, r) || stage_step(it, r, step) || copy_to(s, step, out);
+}
+
+/* The same iteration with no SNES, whose setup costs as much as a stage that starts near its solution. */
+static int iterate(Newton *it, double *x, int *reason) {
+  const Stepper *s = it->stepper;
+  double *r = s->work, *step = r + 3 * s->size;
+  for (int count = 0; count < it->iterations && !it->converged && it->changes[0] < 1e300; count++) {
+    memcpy(it->trial, x, s->owned * sizeof *x);
+    TRY(stage_residual(it, r) || renew(it) || stage_step(it, r, step));
+    add(s->owned, x, x, -1, step);
+  }
+  *reason = it->converged ? 1 : -1;
+  return 0;
+}
+
+static int by_snes(Newton *it, double *x, int *reason) {
+  const Stepper *s = it->stepper;
+  TRY(place(s, it->unknown, x));
+  const int failed = ((int (*)(void *, void *, void *))s->petsc.snes_solve)(it->snes, NULL, it->unknown);
+  return reset(s, it->unknown) || failed || ((int (*)(void *, int *))s->petsc.snes_reason)(it->snes, reason);
 }
 
 int newton_test(void *snes, long its, double xnorm, double ynorm, double fnorm, int *reason, void *context) {
@@ -174,9 +206,7 @@ static int newton(const Stepper *s, const Sweep *sweep, int n, int i, const doub
     it->factors = factors_of(it, n, first), it->converged = it->fresh = 0;
     if (it->careful || first) it->rate = 1;
     zero(it->fields, it->changes);
-    TRY(place(s, it->unknown, x));
-    const int failed = ((int (*)(void *, void *, void *))s->petsc.snes_solve)(it->snes, NULL, it->unknown);
-    TRY(reset(s, it->unknown) || failed || ((int (*)(void *, int *))s->petsc.snes_reason)(it->snes, &reason));
+    TRY((it->share && it->iterations && !it->careful ? iterate : by_snes)(it, x, &reason));
     if (reason < 0) it->factors->dt = 0;
   }
   memcpy(stage_row(it), it->base, s->size * sizeof *x); /* the caller adds the increment */

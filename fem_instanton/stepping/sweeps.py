@@ -86,8 +86,13 @@ class Sweeps:
         """
         if self.newton:
             self.newton.c.share = share
-            self.newton.keep_factors(self.steps)
+            self.newton.keep_factors(0)
             self._increments, self._multipliers = np.zeros((2, self.steps, 2, self.discrete.owned))
+
+    def keep_factors(self) -> None:
+        """Give each loosened step factors of its own, which many sweeps repay. Collective."""
+        if self.newton and self._increments is not None:
+            self.newton.keep_factors(self.steps)
 
     @contextlib.contextmanager
     def roughly(self) -> Iterator[None]:
