@@ -214,3 +214,29 @@ def test_any_number_of_ranks_gives_one_curve():
         """
     alone, shared = (np.array(program(source, ranks=n).split(), float) for n in (1, 2))
     assert shared == pytest.approx(alone, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_continued_path_leaves_its_symmetry():
+    """Maier and Stein's field on a short interval stays uniform, and so is their SDE."""
+    domain = fi.interval(0, 1, cells=8)
+    space, beta = (
+        fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))),
+        fem.Constant(domain.mesh, 1.0),
+    )
+    state, test = fem.Function(space), ufl.TestFunction(space)
+
+    def drift(x, y, beta):
+        return [x - x**3 - beta * x * y**2, -y - x * x * y]
+
+    model = fi.Model(
+        state,
+        drift=(ufl.dot(ufl.as_vector(drift(*state, beta)), test) - stiffness(state, test))
+        * domain.dx,
+        forcing=ufl.dot(fi.white_noise(domain, components=2), test) * domain.dx,
+    )
+    ends = {"start": [-1, 0], "end": [1, 0], "progress": False}
+    curve = fi.continuation(model, beta, between=(1, 10), **ends)
+    sde = fi.sde(["x", "y"], drift=drift, sigma=1, parameters={"beta": 7.0})
+    between = fi.transition(sde, **ends).action
+    assert curve.action([3, 7, 10]) == pytest.approx([0.5, between, 0.34004], 0.01)

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from support import bistable, heat, integral, scalar_field
+from support import bistable, heat, integral, scalar_field, stiffness
 
 import fem_instanton as fi
 from fem_instanton.action.destinations import AtOrbit
-from fem_instanton.action.horizon import lengthened
+from fem_instanton.action.horizon import lengthened, settled
 from fem_instanton.action.minimum import ExitProblem, MinimumAction
 from fem_instanton.action.refinement import mesh_order, refine_steps, richardson, spacing_ratio
 from fem_instanton.action.status import ErrorBudget, Outcome, Status
@@ -127,8 +127,8 @@ def test_tracking_finds_an_unstable_cycle():
     assert np.hypot(*edge.orbit.states.T) == pytest.approx(1, abs=0.02)
 
 
-def core(tolerance):
-    land = landscape(well(), -1, 1)
+def core(tolerance, model=None, start=-1, end=1):
+    land = landscape(model or well(), start, end)
     (edge,) = edges(land)
     destination = AtOrbit(edge.rate, edge.orbit)
     problem = ExitProblem(land.home, land.home.orbit, destination, edge.time_scales, tolerance)
@@ -218,3 +218,29 @@ def test_nudging_leaves_the_gradient_and_the_curvature_exact():
     there, back = (feedback.cost(v + h * dv) for h in (1e-3, -1e-3))
     assert (there - back) / 2e-3 == pytest.approx(slope, rel=1e-4)
     assert (there - 2 * cost + back) / 1e-6 == pytest.approx(bend, rel=1e-4)
+
+
+def maier_stein(beta):
+    return fi.sde(
+        ["x", "y"], drift=lambda x, y: [x - x**3 - beta * x * y**2, -y - x * x * y], sigma=1
+    )
+
+
+@pytest.mark.parametrize(("beta", "least"), [(1, 0.5), (10, 0.34004)])
+def test_a_path_on_an_axis_leaves_it_if_that_is_cheaper(beta, least):
+    """On the axis, the path is stationary whatever β is."""
+    solver = core(5e-3, maier_stein(1), [-1, 0], [1, 0])
+    axial = lengthened(solver, solver.begin())
+    axial = replace(axial, path=axial.path * [1, 0], z=axial.z * [1, 0])
+    solver = core(5e-3, maier_stein(beta), [-1, 0], [1, 0])
+    assert solver.refined(settled(solver, axial)).action == pytest.approx(least, 5e-3)
+
+
+def test_an_event_keeps_its_action_on_a_finer_mesh():
+    """The mean of the field is an Ornstein–Uhlenbeck process."""
+    domain = fi.rectangle((0, 0), (1, 1), cells=48, shape="quadrilateral")
+    (u, v), dx = scalar_field(domain, 1), domain.dx
+    drift = -(u * v + stiffness(u, v)) * dx
+    model = fi.Model(u, drift=drift, forcing=fi.white_noise(domain) * v * dx)
+    result = fi.transition(model, start=0, end=fi.Event(u * dx, threshold=1), progress=False)
+    assert result.action == pytest.approx(1, 5e-3)

@@ -40,6 +40,7 @@ def test_iterated_stages_agree_with_exact_ones(build, kept, monkeypatch):
     problem = build(WORLD).replace(scheme="implicit")
     exact, loose = (single_level(problem, share=True).sweeps for _ in range(2))
     loose.loosen(1e-7)
+    loose.keep_factors()
     assert loose.newton.c.kept_count == min(kept, loose.steps)
     random = np.random.default_rng(WORLD.rank)
     z, dz = 0.1 * random.standard_normal((2, *exact.z.shape))

@@ -380,6 +380,7 @@ class MinimumAction:
             max_iterations=iterations,
             history=OPTIONS.history * (1 + damped),
             flat_span=OPTIONS.flat_span,
+            lands=False,
             flat_gain=flat_gain,
         )
         if self.destination.invariant and self.destination.at_rest:

@@ -32,7 +32,10 @@ class SearchOptions:
     flat_span: int = 600  # so many iterations that gain no more than
     flat_gain: float = 2e-4  # this share of the cost end a minimisation
     refines: float | None = None  # the action of a coarser level, which this one only polishes
+    spare: float = 0  # bytes, with which implicit stages may keep their solutions and factors,
+    stage_error: float = 0.1  # and then be off by this share of the tolerance, against their news
     close: bool = False  # whether the guess is, so that gradient steps are tried before LMVM
+    lands: bool = True  # on an event's threshold; a climb only approaches that, under a penalty
     rough: float = 1e-2  # the tolerance at a penalty that is only passed through
     polished: tuple[float, float] = (5e-4, 5e-3)  # and its range on a level that refines another
     polish_share: float = (
@@ -202,7 +205,7 @@ class Search:
 
         relax(self.feedback, False, monitor)
         near = self.slope <= self.tolerance() and self.standing.crossed and not self.standing.met
-        if near and isinstance(self.penalty, EventPenalty):
+        if near and self.options.lands and isinstance(self.penalty, EventPenalty):
             land(self.feedback, self.penalty, lambda: self.standing.met)
             count = -1
             relax(self.feedback, False, monitor)
@@ -218,6 +221,10 @@ class Search:
         It gives up after `patience` iterations without the transition.
         """
         coordinates = self.feedback if feedback else self.coordinates
+        if self.options.spare > 0:
+            size, tolerance = norm(self.sweeps.comm, self.sweeps.z), self.tolerance()
+            accuracy = min(tolerance / size if size else np.inf, self.terminal.accuracy)
+            self.sweeps.loosen(self.options.stage_error * accuracy, self.options.spare)
         close = self.options.close or self.options.refines
         if close and coordinates is self.feedback and self.polish():
             self.status = Status.CONVERGED

@@ -22,7 +22,7 @@ from ..statement.problem import Problem
 from .findings import Solution, solution
 from .guesses import Guess, bring, follow
 from .levels import Level, Plan, placed
-from .memory import HISTORY, history_that_fits
+from .memory import HISTORY, Room, room_for
 from .saved import Checkpoint, Coarser, SolverState, content_of
 
 _LONG = 2_000_000  # values in a path that is worth writing only once
@@ -79,20 +79,20 @@ class Multilevel:
         # First, so that its mistakes show before long work.
         finest = placed(self.problem, self.plans[-1], self.equations)
         self._guess, self.state.coarser = given, coarser or self.state.coarser
-        if (history := self._history(finest)) < HISTORY:
-            instead = "" if history else ", so gradient steps take its place"
-            self.journal.say(f"To fit the memory, the LMVM history is cut to {history}{instead}.")
+        if (room := self._room(finest)).history < HISTORY:
+            cut = f"{room.history}{'' if room.history else ', so gradient steps take its place'}"
+            self.journal.say(f"To fit the memory, the LMVM history is cut to {cut}.")
         while not self._on_finest:
             if not self._coarse_level():
                 self._guess = given
                 self._start_afresh()
             self.state.level += 1
         self._announce()
-        return self._solution(self._level(finest, history))
+        return self._solution(self._level(finest, room))
 
-    def _history(self, level: Level | None) -> int:
+    def _room(self, level: Level | None) -> Room:
         theta = self.options.coordinates == "theta"
-        return history_that_fits(self.comm, level, theta, self.memory)
+        return room_for(self.comm, level, theta, self.memory)
 
     def _announce(self) -> None:
         size = self.plans[self.state.level].describe(self.comm.size)
@@ -109,7 +109,7 @@ class Multilevel:
         journal, outline, searched = self.journal, self.plans[self.state.level], None
         try:
             level = placed(self.problem, outline, self.equations)
-            searched = self._level(level, self._history(level))
+            searched = self._level(level, self._room(level))
         except (SolverError, InputError) as error:
             if self._saved:
                 raise
@@ -132,12 +132,12 @@ class Multilevel:
         )
         return self.comm.bcast(searched is not None)
 
-    def _level(self, level: Level | None, history: int) -> Searched | None:
+    def _level(self, level: Level | None, room: Room) -> Searched | None:
         if self.comm.bcast(self._guess is not None):
             self._guess = bring(self.comm, self._guess, level)
         if self.polishes:
             gc.collect()  # the coarser level's arrays are held in circles
-        self.options = dataclasses.replace(self.options, history=history)
+        self.options = dataclasses.replace(self.options, history=room.history, spare=room.spare)
         with in_step(self.comm):
             try:
                 searched = self._search(level) if level else None

@@ -64,7 +64,7 @@ class KeptFactors:
         self.discrete, self.c = discrete, loop().ffi.new("Factors[]", _MOST_STEPS)
         self._factors: list[Factors] = []
         self._matrix: PETSc.Mat | None = None
-        self._most = 0
+        self._most, self.spare = 0, np.inf  # bytes, beside the limits in force
 
     def provide(self, steps: int, like: PETSc.Mat) -> int:
         """For as many of `steps` as fit. Returns how many there are now. Collective."""
@@ -76,7 +76,7 @@ class KeptFactors:
                 return 0
         if self._matrix is None:
             self._matrix = like.copy()
-            room = min(_MOST_BYTES, _SHARE_OF_MEMORY * spare_memory(discrete.comm))
+            room = min(_MOST_BYTES, _SHARE_OF_MEMORY * min(self.spare, spare_memory(discrete.comm)))
             self._most = min(_MOST_STEPS, int(room / _factor_bytes(self._matrix)))
         for number in range(len(self._factors), min(steps, self._most)):
             self._add(number, self._matrix)

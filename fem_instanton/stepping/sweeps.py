@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 from mpi4py import MPI
 
@@ -79,15 +80,20 @@ class Sweeps:
             factors = [stepper.kernel(f, self._tapes) for term in equations.terms for f in term]
             self.newton = ImplicitStages(stepper, jacobian, factors, start)
 
-    def loosen(self, share: float) -> None:
+    def loosen(self, share: float, spare: float = np.inf) -> None:
         """Solve implicit stages only to a `share` of their change since the last gradient.
 
-        They start from its solutions, and use old factors for as long as those serve. Collective.
+        They start from its solutions, and use old factors for as long as those serve. They stay
+        exact unless those fit into so many `spare` bytes. Collective.
         """
-        if self.newton:
-            self.newton.c.share = share
+        shape = 2, self.steps, 2, self.discrete.owned
+        if not self.newton or (spare := spare - self.comm.allreduce(8 * prod(shape), MPI.MAX)) < 0:
+            return
+        self.newton.c.share, self.stepper.kept.spare = share, spare
+        if self._increments is None:
             self.newton.keep_factors(0)
-            self._increments, self._multipliers = np.zeros((2, self.steps, 2, self.discrete.owned))
+            self._increments, self._multipliers = np.zeros(shape)
+            self._guess_from_path()
 
     def keep_factors(self) -> None:
         """Give each loosened step factors of its own, which many sweeps repay. Collective."""
