@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import ROOT, stiffness
+from support import ROOT, scalar_field, stiffness
 
 import fem_instanton as fi
 from fem_instanton.dynamics.landscape import survey
@@ -111,3 +111,23 @@ def test_a_band_collapses_through_states_that_are_unstable_in_many_ways(monkeypa
     result = fi.transition(model, start=band, end=desert, progress=False)
     assert result.converged
     assert result.action == pytest.approx(42.80, 0.005)  # by benchmarks/peers/klausmeier.py
+
+
+def test_a_droplet_in_a_wind_forms_as_one_at_rest():
+    domain, a = fi.interval(0, 30, cells=32, periodic=True), 0.3
+    (u, v), wind = scalar_field(domain, 2), fem.Constant(domain.mesh, 1.5)
+    drift = ((u * (1 - u) * (u - a) - wind * u.dx(0)) * v - stiffness(u, v)) * domain.dx
+    model = fi.Model(u, drift=drift, forcing=fi.white_noise(domain) * v * domain.dx)
+    result = fi.transition(model, start=0, end=1, progress=False)
+    assert (result.legs[0].start_kind, result.legs[0].kind) == ("steady state", "saddle")
+    well = np.polynomial.Polynomial([0, 0, a / 2, -(1 + a) / 3, 1 / 4])
+    heights = np.linspace(0, np.sort(well.roots())[2], 10_000)[:-1]
+    assert result.action == pytest.approx(
+        4 * np.trapezoid((2 * well(heights)) ** 0.5, heights), 5e-3
+    )
+    moving = fi.rate(model, result, epsilon=0.02, progress=False).mean_time(0.02)
+    wind.value = 0
+    result = fi.transition(model, start=0, end=1, progress=False)
+    assert not result.comoving
+    resting = fi.rate(model, result, epsilon=0.02, progress=False).mean_time(0.02)
+    assert moving == pytest.approx(resting, 0.01)

@@ -177,7 +177,7 @@ def test_every_place_in_a_barrier_against_differences():
     )
 
     def barrier():
-        return fi.transition(model, start=-1, end=1, tolerance=1e-3, progress=False)
+        return fi.transition(model, start=-1, end=1, tolerance=2e-4, progress=False)
 
     result = barrier()
     for place in places:  # each moves on by the step that changes the action by 3 %

@@ -111,7 +111,7 @@ class MinimumAction:
         self._longest = OPTIONS.longest_step / fastest if fastest else np.inf
         # Under a nonlinear constraint, equal steps are implicit too.
         self._implicit_cost = OPTIONS.implicit_cost * flow.discrete.model.forms.constraints.linear
-        self._grid_error, self._linear_failed = OPTIONS.grid_error * problem.tolerance, False
+        self._grid_error = OPTIONS.grid_error * problem.tolerance
         self._gradient: float | None = None
         # The last minimum's noise and search, and its H: most are asked for that, some twice.
         self._last: tuple[np.ndarray, Search] | None = None
@@ -262,11 +262,7 @@ class MinimumAction:
             longest = min(longest, scales.dt)  # what the path waits on keeps moving
         error = self._grid_error / OPTIONS.grid_slack
         times = graded(np.array([0, *retiming.new, T]), np.pad(m, 1), error, longest)
-        if (
-            scales.linear_dt
-            and not self._linear_failed
-            and T / dt < self._implicit_cost * len(times)
-        ):
+        if scales.linear_dt and T / dt < self._implicit_cost * len(times):
             return uniform(T, dt, tail=tail)
         return TimeGrid(times, True, tail)
 
@@ -302,7 +298,6 @@ class MinimumAction:
                 return settled
         if guess.grid.implicit:
             raise SolverError(f"The path blew up on a new time grid.{self.destination.advice}")
-        self._linear_failed = not guess.grid.tail
         return self.retimed(iterate, ways[:1], replace(grids[0], implicit=True))
 
     def _cheapest(

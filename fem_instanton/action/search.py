@@ -101,7 +101,6 @@ class Search:
         self.status = Status.CONVERGED
         self.held: Held | None = None
         self.slope, self.unit = 0.0, 0.0
-        self._loosest = options.polished[1]
 
     @property
     def end(self) -> np.ndarray:
@@ -131,7 +130,7 @@ class Search:
         if self.options.refines:
             change = abs(0.5 * size**2 / self.options.refines - 1)
             wanted = self.options.polish_share * change**0.5
-            accuracy = max(accuracy, np.clip(wanted, self.options.polished[0], self._loosest))
+            accuracy = max(accuracy, np.clip(wanted, *self.options.polished))
         tolerance = self.options.tolerance or max(accuracy * size, self.options.least * self.unit)
         return max(tolerance, self.options.rough * size) if rough else tolerance
 
@@ -209,8 +208,6 @@ class Search:
             land(self.feedback, self.penalty, lambda: self.standing.met)
             count = -1
             relax(self.feedback, False, monitor)
-        if self.slope > self.tolerance():  # the guess was not close, and may lie on a plateau
-            self._loosest = self.options.polished[0]
         return self.slope <= self.tolerance()
 
     def minimise(

@@ -1,12 +1,16 @@
 """The frame in which a pattern, and the edge state of its basin, are at rest."""
 
 import contextlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
 
+from ..algebra.blocks import Blocks
 from ..algebra.direct import DirectSolver
+from ..algebra.discretisation import Discretisation
+from ..algebra.lowrank import sparse_part
 from ..checks.residuals import times
 from ..checks.symmetry import RandomStates, SymmetryCheck
 from ..runtime.parallel import bounds
@@ -34,18 +38,17 @@ class FreezingOptions:
 
 
 OPTIONS = FreezingOptions()
+_ROUNDING = 1e-10
 
 
 def comoving_frame(land: Landscape) -> MovingFrame | None:
-    """None if no frame is known to bring the start and its edge to rest, or if none is needed."""
+    """None if no frame is known to bring a pattern and its edge to rest, or if none is needed."""
     flow, home, goal = land.basins.flow, land.home, land.goal
-    if not isinstance(goal, Attractor) or not _is_pattern(flow, home.state):
-        return None
-    random = RandomStates(flow.discrete, np.array([home.state, goal.state]), flow.metric.scales)
-    generators = find_generators(random, SymmetryCheck(flow.template, random), flow.metric.scales)
+    assert isinstance(goal, Attractor)
+    generators = _generators(land, goal)
     # Between two patterns, the edge seldom settles in any frame. A wave is held all the same, as
     # on each new grid it would else travel at another speed, and run away from its noise.
-    dies = goal.at_rest and not _is_pattern(flow, goal.state)
+    dies = goal.at_rest and not is_pattern(flow, goal.state)
     travel = isinstance(home, TravellingWave) and isinstance(goal, TravellingWave)
     held = (dies or travel) and not generators.pairs
     if not (generators.count and (held or generators.pairs)):
@@ -72,7 +75,37 @@ def comoving_frame(land: Landscape) -> MovingFrame | None:
     return frame if frame.moves or reserves.any() else None
 
 
-def _is_pattern(flow: Flow, u: np.ndarray) -> bool:
+def droplet_frame(
+    land: Landscape, edge_state: Callable[[], np.ndarray | None]
+) -> MovingFrame | None:
+    """From a uniform start, the frame in which the edge state rests, if that is a wave."""
+    assert isinstance(land.goal, Attractor)
+    generators = replace(_generators(land, land.goal), pairs=())
+    if not generators.count or (u := edge_state()) is None:
+        return None
+    waves, velocity = _Waves(land.basins.flow, generators), np.zeros(3)
+    velocity[list(generators.axes)], misfit = waves.speeds(waves.solved([u], land.time))
+    templates, pairs = np.zeros((3, 2, land.basins.flow.discrete.count)), np.empty((0, 2), int)
+    frame = MovingFrame(velocity, np.zeros(3), np.zeros(3), templates, 0.0, pairs)
+    return frame if frame.moves and misfit < OPTIONS.misfit else None
+
+
+def is_advected(discrete: Discretisation, u: np.ndarray) -> bool:
+    """Whether a field is carried along near the uniform state `u`, by a term that is skew."""
+    jacobian = sparse_part(discrete.jacobian(u))
+    skew = jacobian.copy().transpose()
+    skew.axpy(-1, jacobian)
+    odd, whole = (Blocks(discrete, matrix).strength.diagonal() for matrix in (skew, jacobian))
+    return bool((odd > _ROUNDING * whole).any())
+
+
+def _generators(land: Landscape, goal: Attractor) -> Generators:
+    flow, states = land.basins.flow, np.array([land.home.state, goal.state])
+    random = RandomStates(flow.discrete, states, flow.metric.scales)
+    return find_generators(random, SymmetryCheck(flow.template, random), flow.metric.scales)
+
+
+def is_pattern(flow: Flow, u: np.ndarray) -> bool:
     return bool((flow.metric.moments(u)[1] > OPTIONS.flat * flow.metric.scales).any())
 
 

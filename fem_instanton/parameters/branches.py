@@ -22,6 +22,7 @@ from ..dynamics.controller import StepOptions
 from ..dynamics.flow import Flow
 from ..dynamics.forced import basins as forced
 from ..dynamics.forced.period import boundary_steps, discretise_forced, forcing_steps
+from ..dynamics.freezing import OPTIONS as FREEZING
 from ..dynamics.landscape import Landscape, survey
 from ..dynamics.linear import Drift
 from ..dynamics.metric import Metric
@@ -187,7 +188,7 @@ class Branch:
         """Whether two states, by their moments, are one pattern in different places."""
         scales = self.site.comm.bcast(self._scales)
         change, size = (np.linalg.norm(m / scales) for m in (moments - others, others[1]))
-        return bool(change < ATTRACTORS.same_pattern * size)
+        return bool(change < ATTRACTORS.same_pattern * (size if size > FREEZING.flat else 1))
 
     def _station(self, number: int) -> _Station:
         station = self._stations[number]

@@ -13,10 +13,11 @@ from ..algebra.equations import Equations
 from ..checks.symmetry import optimal_noise
 from ..domains.fields import fields, with_ghosts
 from ..domains.interpolation import Probe, in_time
-from ..dynamics.attractors import TravellingWave
-from ..dynamics.freezing import comoving_frame
-from ..dynamics.landscape import survey
+from ..dynamics.attractors import Attractor, TravellingWave
+from ..dynamics.freezing import comoving_frame, droplet_frame, is_advected, is_pattern
+from ..dynamics.landscape import Landscape, survey
 from ..dynamics.placed import Placed, at_home, placed
+from ..dynamics.tracking import EdgeTracker
 from ..placement.meshes import is_large
 from ..results.series import Series, as_series
 from ..results.transition import Leg, Transition
@@ -25,7 +26,9 @@ from ..series.frames import Frames, is_uniform
 from ..statement.model import Model
 from ..statement.moving import MovingFrame, can_move, sine
 from ..stepping.stepper import Stepper
+from .options import EXITS
 from .request import Request
+from .seeds import seeds
 
 _TOGETHER = 16  # rows whose points are looked for at once, as each search has a fixed cost
 
@@ -39,9 +42,9 @@ def frozen(request: Request) -> tuple[MovingFrame | None, Request]:
         return None, request
     here, frame, ends, travels = placed(model, *request.states), None, [], False
     with in_step(comm):
-        if here and _varies(here):
+        if here and (_varies(here) or is_advected(here.discrete, np.mean(here.states, 0))):
             land = survey(here.discrete, here.states[0], here.states[1])
-            if land.goal and (frame := comoving_frame(land)):
+            if land.goal and (frame := _frame(land)):
                 ends = [land.home.state, land.goal.state]
                 if isinstance(land.goal, TravellingWave) and frame.reserves.any():
                     ends[1], travels = land.goal.facing(land.basins.flow, ends[0]), True
@@ -52,8 +55,24 @@ def frozen(request: Request) -> tuple[MovingFrame | None, Request]:
     return frame, Request(inner, states.at(0), states.at(1), request.tolerance, end_travels=travels)
 
 
+def _frame(land: Landscape) -> MovingFrame | None:
+    if not isinstance(goal := land.goal, Attractor):
+        return None
+    if is_pattern(land.basins.flow, land.home.state):
+        return comoving_frame(land)
+
+    def droplet() -> np.ndarray | None:
+        tracker = EdgeTracker(land.basins, land.home)
+        for seed in seeds(tracker, goal.state, land.fluctuations)[:1]:
+            for edge in tracker.edges(seed.bracket(tracker, goal.state), EXITS.wave_rounds):
+                return None if edge.at_rest else edge.orbit.states[-1]
+        return None
+
+    return droplet_frame(land, droplet) if land.home.at_rest and goal.at_rest else None
+
+
 def _varies(here: Placed) -> bool:
-    """A uniform state stays so where there is a symmetry, and needs no closer look."""
+    """A uniform state stays so where there is a symmetry, and then only its edge can move."""
     discrete, u = here.discrete, here.state[: here.discrete.owned]
     ranges = (
         bounds(discrete.comm, u[discrete.field_of[: len(u)] == f]) for f in range(discrete.count)
@@ -75,6 +94,8 @@ def thawed(model: Model, frame: MovingFrame, inner: Transition) -> Transition:
     noises = {name: motion.shifted(noise) for name, noise in inner.noise.items()}
     whole = Trajectory(path, _noises(model, path, theta, inner) if frame.spin else dict(noises))
 
+    travels = frame.moves and bool(frame.reserves.any() or len(frame.pairs))  # or its edge alone
+
     def leg(leg: Leg, motion: _Motion, climb: Trajectory) -> Leg:
         assert leg.edge
         edge = Series(leg.path.space, leg.path.times[-1:], leg.edge.x.array[None], leg.path.names)
@@ -83,7 +104,7 @@ def thawed(model: Model, frame: MovingFrame, inner: Transition) -> Transition:
             path=as_series(climb.path),
             noise={name: as_series(noise) for name, noise in climb.noises.items()},
             edge=motion.turned(edge).at(edge.times[0]),
-            start_kind=TravellingWave.kind if frame.moves and not leg.number else leg.start_kind,
+            start_kind=TravellingWave.kind if travels and not leg.number else leg.start_kind,
         )
 
     def rival(other: Leg) -> Leg:
