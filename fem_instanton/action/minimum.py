@@ -48,7 +48,7 @@ class MinimumOptions:
     newton_tolerance: float = 1e-11  # of a stage; the gradient need not be exact to rounding
     newton_share: float = 0.01  # of the tolerance: the error of a stage, relative to its news
     astray: float = 50  # times the last action: a path that costs so much on a new grid is lost
-    damping: float = 2  # times the edge's unstable rate, which stands for those on the way
+    damping: float = 3  # times the edge's unstable rate, which stands for those on the way
     tail_pull: float = 0.05  # of the usual penalty: after a tail, a miss is worth next to no action
     lanczos_steps: int = 16  # which show a negative curvature that matters
     escapes: int = 3  # from stationary paths that are no minimum: one for each symmetry
@@ -258,7 +258,7 @@ class MinimumAction:
         elif scales.linear_dt:
             dt = min(dt, scales.linear_dt)
         longest = min(self._longest, T / OPTIONS.fewest_graded)
-        if not (self.home.at_rest and self.destination.at_rest):
+        if tail or not (self.home.at_rest and self.destination.at_rest):
             longest = min(longest, scales.dt)  # what the path waits on keeps moving
         error = self._grid_error / OPTIONS.grid_slack
         times = graded(np.array([0, *retiming.new, T]), np.pad(m, 1), error, longest)
