@@ -37,9 +37,8 @@ OPTIONS = HorizonOptions()
 
 def settled(core: MinimumAction, iterate: Iterate) -> Iterate:
     """A minimum, with its horizon long enough."""
-    if iterate.horizon_too_short:  # its curvature says little of the path that it will become
-        iterate = lengthened(core, iterate)
-    return lengthened(core, core.off_saddles(iterate))
+    # A symmetric path may be a minimum while it is in a hurry, so its curvature comes last.
+    return lengthened(core, core.off_saddles(lengthened(core, iterate)))
 
 
 def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:

@@ -50,7 +50,7 @@ class MinimumOptions:
     astray: float = 50  # times the last action: a path that costs so much on a new grid is lost
     damping: float = 3  # times the edge's unstable rate, which stands for those on the way
     tail_pull: float = 0.05  # of the usual penalty: after a tail, a miss is worth next to no action
-    lanczos_steps: int = 16  # which show a negative curvature that matters
+    lanczos_steps: int = 30  # half go to the few steep directions of the penalty
     escapes: int = 3  # from stationary paths that are no minimum: one for each symmetry
     first_steps: int = 100  # the fewest of the first grid, whose path is yet unknown
     first_folds: float = 4  # relaxation times: the least first horizon in which noise has a hold
@@ -63,6 +63,7 @@ class MinimumOptions:
     regrids: int = 8  # as a finer grid may show a yet sharper path
     halvings: int = 5  # after which the order is evidently not 2
     implicit_cost: int = 4  # of a step, in linearly implicit ones
+    implicit_cost_sde: int = 8  # where the calls of PETSc are all of it
 
 
 OPTIONS = MinimumOptions()
@@ -109,8 +110,9 @@ class MinimumAction:
         )
         fastest = max(self.destination.rate, abs(slowest.imag))
         self._longest = OPTIONS.longest_step / fastest if fastest else np.inf
+        cost = OPTIONS.implicit_cost_sde if flow.discrete.is_sde else OPTIONS.implicit_cost
         # Under a nonlinear constraint, equal steps are implicit too.
-        self._implicit_cost = OPTIONS.implicit_cost * flow.discrete.model.forms.constraints.linear
+        self._implicit_cost = cost * flow.discrete.model.forms.constraints.linear
         self._grid_error = OPTIONS.grid_error * problem.tolerance
         self._gradient: float | None = None
         # The last minimum's noise and search, and its H: most are asked for that, some twice.
@@ -171,7 +173,7 @@ class MinimumAction:
             search, escaped = self.resumed(iterate), iterate
             if leave_saddle(search.feedback, OPTIONS.lanczos_steps):
                 escaped = self.regridded(self._settled(search, iterate, iterate.action))
-            if escaped.action < iterate.action * (1 - self.problem.tolerance / 2):
+            if escaped.action < iterate.action * (1 - OPTIONS.flat_gain * self.problem.tolerance):
                 iterate = escaped.with_error(horizon=None)
             else:
                 iterate = replace(iterate, checked=True)
@@ -258,11 +260,13 @@ class MinimumAction:
         elif scales.linear_dt:
             dt = min(dt, scales.linear_dt)
         longest = min(self._longest, T / OPTIONS.fewest_graded)
-        if tail or not (self.home.at_rest and self.destination.at_rest):
+        if not (self.home.at_rest and self.destination.at_rest):
             longest = min(longest, scales.dt)  # what the path waits on keeps moving
         error = self._grid_error / OPTIONS.grid_slack
         times = graded(np.array([0, *retiming.new, T]), np.pad(m, 1), error, longest)
-        if scales.linear_dt and T / dt < self._implicit_cost * len(times):
+        # The linear scheme's larger error would hide what a longer horizon gains.
+        comparable = not old.implicit or T == old.T
+        if scales.linear_dt and comparable and T / dt < self._implicit_cost * len(times):
             return uniform(T, dt, tail=tail)
         return TimeGrid(times, True, tail)
 

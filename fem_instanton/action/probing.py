@@ -42,9 +42,11 @@ def noise_unit(sweeps: Sweeps, penalty: Penalty, miss: float) -> float:
         if share > _RANGE[0]:
             break
         share = moved(size := _RAISE * size)
+    if share == 0:
+        size = 0.0
     for _ in range(_LOWERINGS):
         if share < _RANGE[1]:
             break
         share = moved(size := size / _LOWER)
     sweeps.forward(0 * push)
-    return 0.0 if share == 0 else size
+    return size
