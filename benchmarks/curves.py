@@ -32,13 +32,22 @@ def droplet() -> Case:
     return model, 0, 1, a, (0.25, 0.3)
 
 
+def string() -> Case:
+    """The φ⁴ string with inertia, under a tilt."""
+    domain = fi.interval(0, 5, cells=96)
+    (state, (u, p), (v, w)), h = fields(domain, 2), fem.Constant(domain.mesh, 0.05)
+    drift = (p * v + (h + u - u**3 - p) * w - stiffness(u, w)) * domain.dx
+    model = fi.Model(state, drift=drift, forcing=fi.white_noise(domain) * w * domain.dx)
+    return model, [-1, 0], [1, 0], h, (0.05, 0.15)
+
+
 def spot_in_a_wind() -> Case:
     case = spot(np.random.default_rng(0), 1.5)
     a = case.model.drift.constants()[0]
     return case.model, case.start, case.end, a, (float(a.value), float(a.value) - 0.02)
 
 
-CASES: list[Callable[[], Case]] = [tilted_ring, droplet, spot_in_a_wind]
+CASES: list[Callable[[], Case]] = [tilted_ring, spot_in_a_wind, string, droplet]
 
 
 def ratios(case: Case) -> tuple[int, float, float]:

@@ -6,6 +6,7 @@ import json
 from harness import HERE, Rows, probe, timed
 
 DROPLETS = {"128² Q1 × 40": (2, 128, 40), "32³ × 6 P1 × 16": (3, 32, 16)}
+SCHEMES = "linear", "implicit"
 
 
 def size(name: str, *values: object, ranks: int = 0, **options: object) -> dict:
@@ -51,6 +52,15 @@ def options() -> Rows:
         yield label, *(f"{seconds / plain:.1f}" for seconds in others)
 
 
+def implicit() -> Rows:
+    """Whole solves in seconds (gradients), with each scheme"""
+    yield "problem", "linear", "implicit", "ratio"
+    for label, case in {"24² × 40": (2, 24, 40), "128² × 40": (2, 128, 40)}.items():
+        runs = [[size("solve", *case, scheme=s) for _ in range(2)][-1] for s in SCHEMES]
+        cells = (f"{run['seconds']:.1f} ({run['gradients']})" for run in runs)
+        yield label, *cells, f"{runs[1]['seconds'] / runs[0]['seconds']:.1f}"
+
+
 def flows() -> Rows:
     """What ten times the unknowns cost a Taylor–Hood gradient of 10 steps"""
     yield "unknowns", "seconds", "ratio"
@@ -60,4 +70,4 @@ def flows() -> Rows:
         yield f"{small['unknowns']} → {big['unknowns']}", f"{a:.3f} → {b:.3f}", f"{b / a:.1f}"
 
 
-TABLES = solves, limits, options, flows
+TABLES = solves, limits, options, implicit, flows

@@ -22,7 +22,7 @@ import fem_instanton as fi  # before dolfinx, as it loads MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from known_models import fields, stiffness
+from known_models import fields, ginzburg_landau, stiffness
 from moving import gray_scott, phase_slip
 
 PATIENCE = float(os.environ.get("PATIENCE", 20))
@@ -89,6 +89,18 @@ def schloegl() -> Case:
     return fi.Model(u, drift=drift, forcing=forcing), 0.5, 1.6
 
 
+def beam() -> Case:
+    """A hinged beam, loaded beyond buckling, snaps through."""
+    domain = fi.interval(0, np.pi, cells=16)
+    (state, (u, p, moment), (v, w, q)), dx = fields(domain, 3), domain.dx
+    shear = moment.dx(0) + 2 * u.dx(0) - u.dx(0) ** 3
+    drift = (p * v + shear * w.dx(0) - p * w - moment * q - stiffness(u, q)) * dx
+    hinges = [domain.dirichlet(state.function_space, domain.boundaries, 0)]
+    forcing, mass = fi.white_noise(domain) * w * dx, (u * v + p * w) * dx
+    model = fi.Model(state, mass=mass, drift=drift, forcing=forcing, bcs=hinges)
+    return model, [lambda x: np.sin(x[0]), 0, 0], [lambda x: -np.sin(x[0]), 0, 0]
+
+
 def klausmeier(cells: int = 48) -> Case:
     """A band of plants that climbs a slope collapses to desert."""
     domain = fi.interval(0, 40, cells=cells, periodic=True)
@@ -109,6 +121,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "sine_gordon": sine_gordon,
     "film": film,
     "schloegl": schloegl,
+    "ginzburg_landau": lambda: (ginzburg_landau(0.1), -1, 1),
+    "beam": beam,
     "klausmeier": klausmeier,
 }
 

@@ -77,14 +77,15 @@ def gradient(name: str, *values: float, coordinates: str = "plain", **options: o
     return {"seconds": seconds, "unknowns": dofs.index_map.size_global * dofs.index_map_bs}
 
 
-def solve(*values: int, **options: float) -> dict:
+def solve(*values: int, scheme: str = "linear", **options: float) -> dict:
     """A whole solve, with the peak of the resident memory summed over the ranks."""
-    problem, began = droplet(*values), time.perf_counter()
+    problem, began = droplet(*values, scheme=scheme), time.perf_counter()
     result = fi.solve(problem, **{"progress": False} | options)
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "seconds": time.perf_counter() - began,
         "gigabytes": WORLD.allreduce(peak) / 1e9,
+        "gradients": result.gradient_evaluations,
         "action": result.action,
         "error": result.action_error,
         "valid": result.converged and result.reached,

@@ -13,9 +13,12 @@ from scipy.special import ellipj
 from support import ROOT, heat, integral, program, scalar_field, solve, stiffness, warned
 
 import fem_instanton as fi
+from fem_instanton.dynamics.landscape import survey
 from fem_instanton.dynamics.linear import Drift
 from fem_instanton.dynamics.placed import placed
 from fem_instanton.dynamics.steady import newton
+from fem_instanton.dynamics.tracking import EdgeTracker
+from fem_instanton.transitions.seeds import seeds
 
 WALL = 0.0589294  # twice the energy of half a droplet of u (1 − u)(u − 0.3), by quadrature
 
@@ -357,3 +360,16 @@ def test_an_underdamped_particle_is_not_said_to_want_more_time():
     """It makes some twenty turns, by which H magnifies the optimiser's error."""
     model = fi.sde(["x", "p"], drift=lambda x, p: [p, x - x**3 - p / 10], sigma=[0, 0.2**0.5])
     assert cross(model, [-1, 0], [1, 0]).action == pytest.approx(1 / 4, rel=2e-3)
+
+
+def test_a_droplet_in_a_beam_is_calmed_until_its_run_settles(monkeypatch):
+    """Its sharp rim would ring for thousands of steps, and so count as outside the basin."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    model, start, end = importlib.import_module("published").beam()
+    here = placed(model, start, end)
+    land = survey(here.discrete, *here.states)
+    tracker, goal = EdgeTracker(land.basins, land.home), land.goal.state
+    for seed in seeds(tracker, goal, land.fluctuations):
+        pair = seed.bracket(tracker, goal)
+        ends = [land.basins.classify(u).attractor for u in (pair.inside, pair.outside)]
+        assert ends == [land.home, land.goal]

@@ -17,7 +17,7 @@ from .saddle import DIRECT, split_fields
 # and above the second, multigrid is quicker.
 _MILD, _STIFF = 20, 200
 # PETSc takes any pivot under 2e-14 for zero, which a mesh in metres can be full of.
-ANY_PIVOT: Options = {f"{inner}pc_factor_zeropivot": 0 for inner in ("", "redundant_", "sub_")}
+_ANY_PIVOT: Options = {f"{inner}pc_factor_zeropivot": 0 for inner in ("", "redundant_", "sub_")}
 # The most unknowns to factorise, by the mesh's dimension. docs/performance.md has the reasons.
 _LIMITS = {
     "mild": {1: np.inf, 2: 80_000, 3: 4_000},
@@ -123,7 +123,7 @@ def configure(
     limit = _LIMITS[("mild" if stiffness < _MILD else "stiff") if reused else "once"][dim]
     ksp.setOperators(matrix)
     ksp.setTolerances(rtol=1e-12, atol=0, max_it=5000)
-    pivots = {f"{ksp.prefix or ''}{name}": value for name, value in ANY_PIVOT.items()}
+    pivots = {f"{ksp.prefix or ''}{name}": value for name, value in _ANY_PIVOT.items()}
     with petsc_defaults():
         asked = PETSc.Options(ksp.prefix or None)
         pc, method = asked.getString("pc_type", ""), asked.getString("ksp_type", "")
@@ -182,18 +182,21 @@ def newton_solver(discrete: Discretisation, exact: PETSc.KSP) -> PETSc.KSP | Non
     ksp = PETSc.KSP().create(discrete.comm)
     ksp.setOperators(exact.getOperators()[0])
     if needless or (discrete.mesh.topology.dim == 2 and discrete.unknowns <= _LIMITS["stiff"][2]):
-        ksp.setType("preonly")
-        if discrete.comm.size == 1:
-            ksp.pc.setType("lu")
-        elif needless:
-            ksp.pc.setType("redundant")
-        else:
-            factorise_directly(ksp)
+        factorise_quickly(ksp, pivoting=discrete.comm.size > 1 and not needless)
     else:
         ksp.setTolerances(rtol=1e-3, atol=0, max_it=5000)
         ksp.setPC(exact.pc)
-    with petsc_defaults(ANY_PIVOT):
+    return ksp
+
+
+def factorise_quickly(ksp: PETSc.KSP, pivoting: bool) -> None:
+    """By PETSc's own LU factorisation, which each rank repeats, unless `pivoting` is asked for."""
+    if pivoting:
+        factorise_directly(ksp)
+    else:
+        ksp.setType("preonly")
+        ksp.pc.setType("lu" if ksp.comm.size == 1 else "redundant")
+    with petsc_defaults(_ANY_PIVOT):
         ksp.setFromOptions()
         if ksp.pc.type == "redundant":
             ksp.setUp()  # which is when its inner solver reads the options
-    return ksp

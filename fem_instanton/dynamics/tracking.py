@@ -68,7 +68,7 @@ class EdgeTracker:
 
     def returns(self, u: np.ndarray, among: Bracket | None = None) -> bool:
         """A state `among` the two of a bracket needs a run only as exact as that is wide."""
-        return self._classified(u, among).attractor is self.home
+        return self.classified(u, among).attractor is self.home
 
     def meets(self, u: np.ndarray) -> bool:
         """Whether `u` is at a known edge."""
@@ -149,7 +149,7 @@ class EdgeTracker:
         )
         return 2 * float(dt), 2 * float(linear)  # twice the step was tried, and was stable
 
-    def _classified(self, u: np.ndarray, among: Bracket | None) -> Classification:
+    def classified(self, u: np.ndarray, among: Bracket | None) -> Classification:
         return self.basins.classify(u, share=OPTIONS.returned, still=self._still(among))
 
     def _still(self, pair: Bracket | None) -> float:
@@ -165,7 +165,7 @@ class EdgeTracker:
         """
         sides = [pair.inside[None], pair.outside[None]]
         while self._is_wider(pair, OPTIONS.parted):
-            run = self._classified(middle := _middle(pair), pair)
+            run = self.classified(middle := _middle(pair), pair)
             early = Orbit.joined(
                 [segment.orbit for segment in run.segments[: OPTIONS.transient]]
                 or [Orbit.resting(middle)]

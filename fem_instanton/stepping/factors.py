@@ -7,9 +7,9 @@ stages in two or three iterations, where a factorisation in 2D costs twenty.
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.direct import FAMILIES, factorise_directly
+from ..algebra.direct import FAMILIES
 from ..algebra.discretisation import Discretisation
-from ..algebra.solvers import ANY_PIVOT, REPEATED
+from ..algebra.solvers import REPEATED, factorise_quickly
 from ..domains.fields import global_indices
 from ..runtime.limits import spare_memory
 from ..runtime.options import any_given, petsc_defaults
@@ -85,14 +85,8 @@ class KeptFactors:
     def _add(self, number: int, matrix: PETSc.Mat) -> None:
         ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOperators(matrix)
-        if self.discrete.model.forms.constraints.multipliers:
-            factorise_directly(ksp)
-        else:
-            ksp.pc.setType("lu" if matrix.comm.size == 1 else "redundant")
-        with petsc_defaults(ANY_PIVOT):
-            ksp.setFromOptions()
-            if (pc := ksp.pc).type == "redundant":
-                pc.setUp()  # which is when its inner solver reads the options
+        factorise_quickly(ksp, bool(self.discrete.model.forms.constraints.multipliers))
+        pc = ksp.pc
         self._factors.append(Factors(self.discrete, "PCApply", pc, matrix))
         self.c[number] = self._factors[-1].fields | {"kept": handle(pc)}
 

@@ -38,6 +38,8 @@ class SeedOptions:
         1 / 2,
         1,
     )  # of it, to bracket the critical one
+    calming_levels: int = 3  # above a run's first step: half the relaxation time, at most
+    calming_steps: int = 4  # which leave little of a wave that is ten times quicker
     rim: float = 4  # a droplet's radius over the width of its rim, which the mesh must resolve
 
 

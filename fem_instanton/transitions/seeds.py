@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..dynamics.controller import StepSize
 from ..dynamics.edges import Bracket
+from ..dynamics.flow import Flow
 from ..dynamics.landscape import positions
 from ..dynamics.tracking import EdgeTracker
 from ..runtime.parallel import bounds
@@ -27,12 +29,16 @@ class Droplet:
 
     distances: np.ndarray  # relative to the largest
 
-    def bracket(self, tracker: EdgeTracker, goal: np.ndarray) -> Bracket:
+    def bracket(self, tracker: EdgeTracker, goal: np.ndarray, calm: bool = False) -> Bracket:
         inside = home = tracker.home.state
         for radius in SEEDS.radii:
             patch = (1 - np.tanh(SEEDS.rim * (self.distances / radius - 1))) / 2
             state = tracker.admissible(home + (goal - home) * patch)
-            if not tracker.returns(state, Bracket(inside, state)):
+            state = _calmed(tracker.flow, state) if calm else state
+            run = tracker.classified(state, Bracket(inside, state))
+            if not (run.settled or run.escaped or calm):
+                return self.bracket(tracker, goal, calm=True)
+            if run.attractor is not tracker.home:
                 return Bracket(inside, state)
             inside = state
         return Bracket(inside, goal)
@@ -64,6 +70,19 @@ def seeds(tracker: EdgeTracker, goal: np.ndarray, fluctuations: np.ndarray) -> l
         aside *= size * metric.norm(way) / metric.norm(aside)
         found += [home + way / 2 + aside, home + way / 2 - aside]
     return list(map(Detour, found))
+
+
+def _calmed(flow: Flow, u: np.ndarray) -> np.ndarray:
+    """Without the quick waves of a sharp rim, which a few long L-stable steps damp.
+
+    In a beam they would ring for longer than any run that resolves them.
+    """
+    run = flow.advance(
+        flow.project(u),
+        StepSize(flow.first.level + SEEDS.calming_levels, True),
+        SEEDS.calming_steps,
+    )
+    return run.states[-1] if run else u
 
 
 def _spots(tracker: EdgeTracker, fluctuations: np.ndarray) -> list[np.ndarray]:
