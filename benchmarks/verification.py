@@ -235,7 +235,7 @@ def report() -> None:
         minutes = sum(case["seconds"] for case in stored) / 60
         summary = (
             f"The error bar holds the reference in {sum(row.covered for row in rows)} of these "
-            f"{len(rows)} rows, and † marks any other. They took {minutes:.0f} minutes of CPU time."
+            f"{len(rows)} rows, and † marks any other. They took {minutes:.0f} min of CPU time."
         )
         write_section("references", [header, "| --- " * 7 + "|", *map(str, rows), "", summary])
     if wrong := [str(row) for row in rows if not (row.accurate and row.covered)]:

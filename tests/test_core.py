@@ -208,7 +208,7 @@ def test_nudging_leaves_the_gradient_and_the_curvature_exact():
     core = MinimumAction(land.basins.flow, problem)
     iterate, random = core.begin(), np.random.default_rng(here.discrete.comm.rank)
     z = iterate.z + 0.01 * iterate.z.std() * random.standard_normal(iterate.z.shape)
-    feedback = core.resumed(replace(iterate, z=z, damped=True)).feedback
+    feedback = core.resumed(replace(iterate, z=z, nudged=True)).feedback
     v, cost = feedback.centre(), feedback.current_cost()
     assert feedback.steering.nudging
     assert feedback.cost(v) == pytest.approx(cost, rel=1e-10)

@@ -7,10 +7,10 @@ from ..runtime.parallel import dot
 from ..stepping.forcing import Forcing
 from ..stepping.native import Tape, loop, pointer
 from ..stepping.sweeps import Steering, Sweeps
-from .damping import Damping
+from .nudging import Nudging
 from .penalties import Penalty
 
-_DAMPED_CYCLE = 75  # nudging holds a path for longer, and makes its slow changes take LMVM longer
+_NUDGED_CYCLE = 75  # nudging holds a path for longer, and makes its slow changes take LMVM longer
 
 
 class Plain:
@@ -61,23 +61,23 @@ class Feedback(Plain):
     """
 
     cycle = 30  # by then the path has left the one that the regulator was made for
-    damping: Damping | None = None
+    nudging: Nudging | None = None
 
-    def damp(self, damping: Damping | None) -> None:
-        if damping:
-            self.damping, self.cycle = damping, _DAMPED_CYCLE
+    def nudge(self, nudging: Nudging | None) -> None:
+        if nudging:
+            self.nudging, self.cycle = nudging, _NUDGED_CYCLE
 
     def centre(self) -> np.ndarray:
         sweeps, self.steering = self.sweeps, None
-        damped = Steering(nudging=self.damping.about(sweeps) if self.damping else None)
+        nudged = Steering(nudging=self.nudging.about(sweeps) if self.nudging else None)
         with sweeps.roughly():  # any regulator gives the same minimum
-            p = self.penalty.weight**0.5 * self.penalty.most_sensitive(sweeps, damped)
-            gain, y, logs = sweeps.sensitivities(p, damped)
+            p = self.penalty.weight**0.5 * self.penalty.most_sensitive(sweeps, nudged)
+            gain, y, logs = sweeps.sensitivities(p, nudged)
         squares = self.comm.allreduce(np.einsum("ni,ni->n", gain, gain))
         if np.isfinite(squares).all():
             later = np.logaddexp.accumulate((np.log(squares + TINY) + 2 * logs)[::-1])[::-1]
             gain *= np.exp(2 * logs - np.logaddexp(0, later))[:, None]
-            self.steering = Steering(gain, y, nudging=damped.nudging)
+            self.steering = Steering(gain, y, nudging=nudged.nudging)
         return self.recentre() if self.steering else sweeps.z.copy()
 
     def recentre(self) -> np.ndarray:

@@ -61,7 +61,7 @@ def lengthened(core: MinimumAction, iterate: Iterate) -> Iterate:
             iterate = iterate.with_error(horizon=abs(gain) * iterate.action)
         else:
             shorter, ways = _longer(core, iterate, spent, slopes if saving > allowed else None)
-            if iterate.damped and gain > OPTIONS.hurried:
+            if iterate.nudged and gain > OPTIONS.hurried:
                 ways = ways[-1:]  # which starts worse, but nudging lets no search find its pace
             rough = not flat and saving > OPTIONS.far * allowed
             with core.tolerating(MINIMUM.rough_gradient if rough else core.usual):

@@ -21,7 +21,7 @@ class Iterate:
         weight: The penalty.
         horizon_too_short: Whether the path lacks the time to get close to its destination.
         checked: For negative curvature.
-        damped: Whether its search has needed a `Damping`.
+        nudged: Whether its search has needed a `Nudging`.
         leading: The change of its end that the noise makes most easily, if that is known.
     """
 
@@ -35,7 +35,7 @@ class Iterate:
     horizon_too_short: bool = False
     checked: bool = False
     error: ErrorBudget = field(default_factory=ErrorBudget)
-    damped: bool = False
+    nudged: bool = False
     leading: np.ndarray | None = None
 
     def with_error(self, **parts: float | None) -> "Iterate":

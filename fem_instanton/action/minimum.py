@@ -20,11 +20,11 @@ from ..runtime.errors import SolverError
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Sweeps
 from .curvature import leave_saddle
-from .damping import Damping
 from .destinations import Destination
 from .grids import TimeGrid, graded, sharpness, uniform
 from .hamiltonian import hamiltonian
 from .iterate import Iterate
+from .nudging import Nudging
 from .penalties import EventPenalty, TargetPenalty
 from .refinement import HALVED_STEP, refine_steps, richardson
 from .relaxation import rescale
@@ -48,7 +48,7 @@ class MinimumOptions:
     newton_tolerance: float = 1e-11  # of a stage; the gradient need not be exact to rounding
     newton_share: float = 0.01  # of the tolerance: the error of a stage, relative to its news
     astray: float = 50  # times the last action: a path that costs so much on a new grid is lost
-    damping: float = 3  # times the edge's unstable rate, which stands for those on the way
+    nudging: float = 3  # times the edge's unstable rate, which stands for those on the way
     tail_pull: float = 0.05  # of the usual penalty: after a tail, a miss is worth next to no action
     lanczos_steps: int = 30  # half go to the few steep directions of the penalty
     escapes: int = 3  # from stationary paths that are no minimum: one for each symmetry
@@ -146,7 +146,7 @@ class MinimumAction:
         with self.tolerating(self.usual if tail else OPTIONS.rough_gradient):
             for grid in (replace(grid, tail=tail) for grid in grids):
                 search = self.search(grid, self.problem.past.states[-1], 0, 2 * OPTIONS.iterations)
-                search.options = replace(search.options, damping=None)  # it is slow from haste
+                search.options = replace(search.options, nudging=None)  # it is slow from haste
                 if not search.sweeps.forward(0 * search.sweeps.z):
                     continue
                 if not search.gauge():
@@ -359,7 +359,7 @@ class MinimumAction:
         start: np.ndarray,
         weight: float,
         iterations: int = OPTIONS.iterations,
-        damped: bool = False,
+        nudged: bool = False,
     ) -> Search:
         flow, problem, scheme = self.flow, self.problem, "implicit" if grid.implicit else "linear"
         self._last = None  # whose memory is needed now
@@ -377,14 +377,14 @@ class MinimumAction:
         flat_gain = min(flat_gain, OPTIONS.most_flat_gain)
         options = SearchOptions(
             max_iterations=iterations,
-            history=OPTIONS.history * (1 + damped),
+            history=OPTIONS.history * (1 + nudged),
             flat_span=OPTIONS.flat_span,
             lands=False,
             flat_gain=flat_gain,
         )
         if self.destination.invariant and self.destination.at_rest:
             options = replace(
-                options, damping=Damping(flow, OPTIONS.damping * self.destination.rate)
+                options, nudging=Nudging(flow, OPTIONS.nudging * self.destination.rate)
             )
         if problem.coarser:
             options = replace(options, refines=problem.coarser)
@@ -395,13 +395,13 @@ class MinimumAction:
 
     def holding(self, iterate: Iterate) -> Search:
         """A search whose sweeps hold the iterate's path and noise as they are."""
-        search = self.search(iterate.grid, iterate.path[0], iterate.weight, damped=iterate.damped)
+        search = self.search(iterate.grid, iterate.path[0], iterate.weight, nudged=iterate.nudged)
         search.sweeps.path[:], search.sweeps.z[:] = iterate.path, iterate.z
         search.sweeps.adopt()
         if isinstance(search.penalty, TargetPenalty):
             search.penalty.leading = iterate.leading
-        if iterate.damped:
-            search.feedback.damp(search.options.damping)
+        if iterate.nudged:
+            search.feedback.nudge(search.options.nudging)
         return search
 
     def resumed(self, iterate: Iterate) -> Search:
@@ -433,7 +433,7 @@ def _reached(search: Search, guess: Iterate) -> Iterate:
         z=search.sweeps.z.copy(),
         weight=penalty.weight,
         status=search.status,
-        damped=bool(search.feedback.damping),
+        nudged=bool(search.feedback.nudging),
         leading=penalty.leading if isinstance(penalty, TargetPenalty) else None,
     )
 

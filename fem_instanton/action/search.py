@@ -10,8 +10,8 @@ from ..runtime.limits import history_within_limits
 from ..runtime.parallel import norm
 from ..stepping.sweeps import Sweeps
 from .coordinates import COORDINATES, Feedback, Plain
-from .damping import Damping
 from .descent import descend
+from .nudging import Nudging
 from .penalties import EventPenalty
 from .probing import noise_unit
 from .relaxation import land, relax
@@ -27,7 +27,7 @@ class SearchOptions:
     history: int = 20  # LMVM's; with 0, gradient steps take its place
     max_iterations: int = 10_000
     tolerance: float | None = None  # of the gradient's norm itself
-    damping: Damping | None = None  # for a search that is slow, which is one that takes
+    nudging: Nudging | None = None  # for a search that is slow, which is one that takes
     slow: int = 60  # so many iterations at one penalty, where most take half
     flat_span: int = 600  # so many iterations that gain no more than
     flat_gain: float = 2e-4  # this share of the cost end a minimisation
@@ -250,7 +250,7 @@ class Search:
             if reason > 0 and reason != PETSc.TAO.Reason.CONVERGED_USER:
                 return  # by a tolerance among PETSc's options
             if self.progress.iterations - min(costs) >= self.options.slow:
-                self.feedback.damp(self.options.damping)
+                self.feedback.nudge(self.options.nudging)
             cost = coordinates.current_cost()
             stalls = stalls + 1 if cost >= before * (1 - self.options.stalled) else 0
             costs[self.progress.iterations] = cost

@@ -51,7 +51,7 @@ static int theta_backward(const Stepper *s, const Sweep *sweep, int n, double *d
 
 /* In a tangent sweep, u is a change of the state already. */
 static int nudge_forward(const Stepper *s, const Sweep *sweep, int n, const double *u, double *z) {
-  const Nudging *it = sweep->nudging;
+  const NudgingTerm *it = sweep->nudging;
   const double *reference = it->reference + n * s->size;
   double *r = s->work, *momentum = it->forcing->momentum, *push = s->work + 4 * s->size;
   for (long k = 0; k < s->owned; k++) r[k] = it->weights[k] * (u[k] - (sweep->nonlinear ? reference[k] : 0));
@@ -63,7 +63,7 @@ static int nudge_forward(const Stepper *s, const Sweep *sweep, int n, const doub
 }
 
 static int nudge_backward(const Stepper *s, const Sweep *sweep, int n, double *dz, double *p) {
-  const Nudging *it = sweep->nudging;
+  const NudgingTerm *it = sweep->nudging;
   double *r = s->work, *mr = r + s->size;
   TRY(from_noise(s, sweep, it->forcing, n, dz, r));
   for (long k = 0; k < s->owned; k++) r[k] /= it->volumes[k];

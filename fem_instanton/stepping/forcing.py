@@ -26,7 +26,7 @@ class Forcing:
         self._alive, self.c = (fields, sigma, stars), ffi.new("Forcing *", fields)
 
 
-class Nudging:
+class NudgingTerm:
     """Takes strengthₙ σ* (φₙ − referenceₙ) from the noise of step n, with `weights` on the dofs.
 
     Under a plain mass form that pushes the state back, in every direction that the noise acts in.
@@ -40,4 +40,4 @@ class Nudging:
         arrays = {"reference": self.reference, "strengths": strengths, "weights": weights}
         arrays["volumes"] = stepper.discrete.volumes
         fields = {name: pointer(array) for name, array in arrays.items()} | {"forcing": forcing.c}
-        self._alive, self.c = (forcing, fields), loop().ffi.new("Nudging *", fields)
+        self._alive, self.c = (forcing, fields), loop().ffi.new("NudgingTerm *", fields)

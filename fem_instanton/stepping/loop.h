@@ -127,7 +127,7 @@ typedef struct {
 } Theta;
 
 /* Takes strength sigma* M weights (u - reference) / volumes from the noise of each step. */
-typedef struct { Forcing *forcing; double *reference, *strengths, *weights, *volumes; } Nudging;
+typedef struct { Forcing *forcing; double *reference, *strengths, *weights, *volumes; } NudgingTerm;
 
 /* One pass over the steps. A tangent pass is a forward pass with the differentiated form, and
    a second-order adjoint is a backward pass with the differentiated adjoint forms. */
@@ -147,7 +147,7 @@ typedef struct Sweep {
   int inhomogeneous;  /* backward: the form does not vanish with the multiplier */
   /* Coordinates: z = v - gain (covector . u - level), or what `theta` makes of u. */
   double *gain, *covector, *level;
-  Nudging *nudging; /* a further feedback, or NULL */
+  NudgingTerm *nudging; /* a further feedback, or NULL */
   Theta *theta;
   Newton *newton; /* replaces the constant W */
   double *guesses; /* its solutions in an earlier sweep, or NULL; backward: receives the new ones */

@@ -13,7 +13,7 @@ import ufl
 
 from ..runtime.errors import SolverError
 from ..runtime.limits import check_limits
-from .forcing import Nudging
+from .forcing import NudgingTerm
 from .implicit import ImplicitStages
 from .kernels import Kernel
 from .native import CData, Tape, loop
@@ -34,7 +34,7 @@ class Steering:
     covector: np.ndarray | None = None
     level: np.ndarray | None = None
     theta: CData | None = None
-    nudging: Nudging | None = None
+    nudging: NudgingTerm | None = None
 
 
 class Sweeps:

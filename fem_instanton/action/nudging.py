@@ -9,32 +9,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dynamics.flow import Flow
-from ..stepping.forcing import Nudging
+from ..stepping.forcing import NudgingTerm
 from ..stepping.sweeps import Steering, Sweeps
 
-_ITERATIONS = 6  # of the power method: the gain may be thrice too high before a step overshoots
+_ITERATIONS = 6  # of the power method: the gain may be twice too high before a step overshoots
 
 
 @dataclass(frozen=True)
-class Damping:
+class Nudging:
     """Pushes a state back to the path, at this `rate` where the noise has the most hold."""
 
     flow: Flow
     rate: float
 
-    def about(self, sweeps: Sweeps) -> Nudging | None:
+    def about(self, sweeps: Sweeps) -> NudgingTerm | None:
         """None if the noise has no hold. Collective."""
         weights, dts = self.flow.metric.weights / sweeps.discrete.volumes, sweeps.dts
         states = sweeps.path[[0, int(sweeps.step_actions().argmax()), -1]]
         if not (hold := max(self._hold(u, dts.min(), weights) for u in states)) > 0:
             return None
         strengths = -np.expm1(-self.rate * dts) / hold * (sweeps.dt / dts) ** 0.5
-        return Nudging(sweeps.stepper, sweeps.path, strengths, weights)
+        return NudgingTerm(sweeps.stepper, sweeps.path, strengths, weights)
 
     def _hold(self, u: np.ndarray, dt: float, weights: np.ndarray) -> float:
         """The quickest rate at which a nudging of unit gain moves a state near `u`."""
         held, norm = self.flow.held_at(u, dt), self.flow.metric.norm
-        steering = Steering(nudging=Nudging(held.stepper, held.path, np.full(2, held.dt), weights))
+        steering = Steering(
+            nudging=NudgingTerm(held.stepper, held.path, np.full(2, held.dt), weights)
+        )
         push = np.random.default_rng(held.comm.rank).standard_normal(held.z.shape)
         change, hold = held.tangent(push)[0], 0.0
         for _ in range(_ITERATIONS):
