@@ -14,6 +14,7 @@ from ..checks.symmetry import optimal_noise
 from ..domains.fields import fields, with_ghosts
 from ..domains.interpolation import Probe, in_time
 from ..dynamics.attractors import Attractor, TravellingWave
+from ..dynamics.freezing import OPTIONS as FREEZING
 from ..dynamics.freezing import comoving_frame, droplet_frame, is_advected, is_pattern
 from ..dynamics.landscape import Landscape, survey
 from ..dynamics.placed import Placed, at_home, placed
@@ -94,7 +95,7 @@ def thawed(model: Model, frame: MovingFrame, inner: Transition) -> Transition:
     noises = {name: motion.shifted(noise) for name, noise in inner.noise.items()}
     whole = Trajectory(path, _noises(model, path, theta, inner) if frame.spin else dict(noises))
 
-    travels = frame.moves and bool(frame.reserves.any() or len(frame.pairs))  # or its edge alone
+    travels = frame.moves and _starts_as_a_pattern(inner.path)  # or else its edge alone does
 
     def leg(leg: Leg, motion: _Motion, climb: Trajectory) -> Leg:
         assert leg.edge
@@ -126,6 +127,17 @@ def thawed(model: Model, frame: MovingFrame, inner: Transition) -> Transition:
         comoving=inner,
         origin=replace(inner.origin, signature=digest(model), frame=frame),
     )
+
+
+def _starts_as_a_pattern(path: Series) -> bool:
+    """Whether a field varies at first, by a noticeable part of its range on the whole path."""
+
+    def spread(values: np.ndarray) -> float:
+        low, high = bounds(path.comm, values.ravel())
+        return float(high - low)
+
+    parts = (path.array[:, np.unique(field.dofs)] for field in fields(path.space))
+    return any(spread(rows[0]) > FREEZING.flat * spread(rows) for rows in parts)
 
 
 def _noises(model: Model, path: Series, theta: Series, inner: Transition) -> dict[str, Frames]:

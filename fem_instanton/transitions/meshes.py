@@ -1,5 +1,6 @@
 """The error that the mesh makes in a climb's action, from the same climb on a coarser one."""
 
+import contextlib
 from dataclasses import dataclass, replace
 
 from ..action.destinations import AtOrbit, AtPlane
@@ -31,15 +32,16 @@ class MeshCheck:
 
 
 def mesh_check(state: SearchState, exit: Exit, coarse: Discretisation) -> MeshCheck:
-    ours = state[exit.name]
-    try:
-        if not (climb := _coarser_climb(state, exit, coarse)):
-            return MeshCheck()
-        core, theirs = climb
-        alike = not ours.checked and abs(theirs.action / ours.action - 1) < EXITS.alike
-        is_minimum = alike and core.off_saddles(theirs).z is theirs.z
-    except (SolverError, InputError):  # it may also be too coarse for a pair of elements
+    ours, climb, is_minimum = state[exit.name], None, False
+    with contextlib.suppress(SolverError, InputError):  # it may be too coarse for its elements
+        climb = _coarser_climb(state, exit, coarse)
+    if not climb:
         return MeshCheck()
+    core, theirs = climb
+    alike = abs(theirs.action / ours.action - 1) < EXITS.alike
+    if alike and not (ours.checked or theirs.status.failed):
+        with contextlib.suppress(SolverError):  # on the way off a saddle
+            is_minimum = core.off_saddles(theirs).z is theirs.z
     cells = (discrete.domain.layout.cell_count for discrete in (state.flow.discrete, coarse))
     ratio = spacing_ratio(coarse.model, *cells) ** exit.problem.destination.mesh_order(coarse.model)
     return MeshCheck(richardson(ours.action, theirs.action, ratio), is_minimum)
