@@ -65,10 +65,15 @@ def _exchanging(
 
 def is_symmetric(discrete: Discretisation, matrix: PETSc.Mat) -> bool:
     """Block by block, as one between fields of unlike units can be tiny and yet matter."""
+    skew, whole = skew_blocks(discrete, matrix)
+    return bool((skew <= 1e-13 * whole).all())
+
+
+def skew_blocks(discrete: Discretisation, matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray]:
+    """The strength of each block of Aᵀ − A, and of A."""
     difference = matrix.copy().transpose()
     difference.axpy(-1, matrix)
-    skew, whole = (Blocks(discrete, m).strength for m in (difference, matrix))
-    return bool((skew <= 1e-13 * whole).all())
+    return Blocks(discrete, difference).strength, Blocks(discrete, matrix).strength
 
 
 def configure_step(

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import ufl
 
-from ..algebra.blocks import Blocks
 from ..algebra.direct import DirectSolver
 from ..algebra.discretisation import Discretisation
 from ..algebra.lowrank import sparse_part
+from ..algebra.solvers import skew_blocks
 from ..checks.residuals import times
 from ..checks.symmetry import RandomStates, SymmetryCheck
 from ..runtime.parallel import bounds
@@ -38,13 +38,12 @@ class FreezingOptions:
 
 
 OPTIONS = FreezingOptions()
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # of a block of the Jacobian: a smaller skew part is no advection
 
 
-def comoving_frame(land: Landscape) -> MovingFrame | None:
+def comoving_frame(land: Landscape, goal: Attractor) -> MovingFrame | None:
     """None if no frame is known to bring a pattern and its edge to rest, or if none is needed."""
-    flow, home, goal = land.basins.flow, land.home, land.goal
-    assert isinstance(goal, Attractor)
+    flow, home = land.basins.flow, land.home
     generators = _generators(land, goal)
     # Between two patterns, the edge seldom settles in any frame. A wave is held all the same, as
     # on each new grid it would else travel at another speed, and run away from its noise.
@@ -76,11 +75,10 @@ def comoving_frame(land: Landscape) -> MovingFrame | None:
 
 
 def droplet_frame(
-    land: Landscape, edge_state: Callable[[], np.ndarray | None]
+    land: Landscape, goal: Attractor, edge_state: Callable[[], np.ndarray | None]
 ) -> MovingFrame | None:
     """From a uniform start, the frame in which the edge state rests, if that is a wave."""
-    assert isinstance(land.goal, Attractor)
-    generators = replace(_generators(land, land.goal), pairs=())
+    generators = replace(_generators(land, goal), pairs=())
     if not generators.count or (u := edge_state()) is None:
         return None
     waves, velocity = _Waves(land.basins.flow, generators), np.zeros(3)
@@ -92,11 +90,8 @@ def droplet_frame(
 
 def is_advected(discrete: Discretisation, u: np.ndarray) -> bool:
     """Whether a field is carried along near the uniform state `u`, by a term that is skew."""
-    jacobian = sparse_part(discrete.jacobian(u))
-    skew = jacobian.copy().transpose()
-    skew.axpy(-1, jacobian)
-    odd, whole = (Blocks(discrete, matrix).strength.diagonal() for matrix in (skew, jacobian))
-    return bool((odd > _ROUNDING * whole).any())
+    skew, whole = skew_blocks(discrete, sparse_part(discrete.jacobian(u)))
+    return bool((skew > _ROUNDING * whole).diagonal().any())
 
 
 def _generators(land: Landscape, goal: Attractor) -> Generators:

@@ -60,7 +60,7 @@ def _frame(land: Landscape) -> MovingFrame | None:
     if not isinstance(goal := land.goal, Attractor):
         return None
     if is_pattern(land.basins.flow, land.home.state):
-        return comoving_frame(land)
+        return comoving_frame(land, goal)
 
     def droplet() -> np.ndarray | None:
         tracker = EdgeTracker(land.basins, land.home)
@@ -69,7 +69,7 @@ def _frame(land: Landscape) -> MovingFrame | None:
                 return None if edge.at_rest else edge.orbit.states[-1]
         return None
 
-    return droplet_frame(land, droplet) if land.home.at_rest and goal.at_rest else None
+    return droplet_frame(land, goal, droplet) if land.home.at_rest and goal.at_rest else None
 
 
 def _varies(here: Placed) -> bool:
